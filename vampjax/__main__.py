@@ -1,0 +1,4 @@
+from vampjax.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,134 @@
+"""Recover an image or signal from a measurement file, or from your own y and matrix."""
+
+import argparse
+import json
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+
+import vampjax as vj
+from vampjax.archive import atomic_path
+from vampjax.cli.common import check_targets, exit_code, psnr
+from vampjax.denoisers.divergence import Denoiser
+from vampjax.denoisers.planes import is_multichannel
+from vampjax.files import (
+    Measurement,
+    load_measurement,
+    read_image,
+    read_matrix,
+    read_vector,
+    write_signal,
+)
+from vampjax.files.arrays import split_source
+from vampjax.files.images import check_output
+
+_REPORT_VERSION = 1
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", help="a file from `vampjax simulate` or, with --matrix, your own y")
+    add("-o", "--output", type=Path, required=True, help="a picture (.png, .tif, .jpg) or .npy")
+    add("--report", type=Path, help="the JSON report (default: the output, ending in .json)")
+    add("--matrix", help="A, dense or sparse: .npy, .npz, .mat or CSV. FILE:NAME picks a variable")
+    add("--shape", type=int, nargs="+", metavar="SIDE", help="of the signal, with --matrix")
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="how A's columns run over the signal: C by rows, F by columns as in MATLAB's x(:) "
+        "(default: F for a .mat matrix, else C)",
+    )
+    add("--noise-var", type=float, help="per measurement (default: the file's, else learned)")
+    add(
+        "--denoiser",
+        choices=("dncnn", "wavelet", "sparse"),
+        help="default: dncnn for images, wavelet for other shapes",
+    )
+    add("--weights", type=Path, help="for dncnn, from `vampjax train`")
+    add("--max-iters", type=int, default=100, help="default %(default)s")
+    add("--truth", type=Path, help="the true image, to report the PSNR")
+    add("-q", "--quiet", action="store_true", help="no progress bar")
+
+
+def _own_problem(args: argparse.Namespace) -> Measurement:
+    y, matrix = read_vector(args.input), read_matrix(args.matrix)
+    rows, columns = matrix.shape
+    if rows != y.size:
+        hint = "transpose the matrix" if columns == y.size else "check that no row is missing"
+        raise ValueError(f"y has {y.size} values but the matrix is {rows}×{columns}: {hint}")
+    if args.shape is None:
+        raise ValueError(f"--shape is needed: an image's height and width, or {columns} if 1-D")
+    if math.prod(args.shape) != columns or min(args.shape) < 1:
+        raise ValueError(f"--shape {args.shape} does not fit the matrix's {columns} columns")
+    if args.order is None:
+        args.order = "F" if split_source(args.matrix)[0].suffix.lower() == ".mat" else "C"
+    if args.order == "F":
+        matrix = matrix[:, np.arange(columns).reshape(args.shape, order="F").ravel()]
+    return Measurement(vj.as_operator(matrix, args.shape), y, None)
+
+
+def _problem(args: argparse.Namespace) -> Measurement:
+    if args.matrix is not None:
+        return _own_problem(args)
+    if args.shape or args.order:
+        raise ValueError("--shape and --order describe your own matrix: give it with --matrix")
+    try:
+        return load_measurement(args.input)
+    except ValueError as error:
+        if "vampjax header" in str(error) or not args.input.lower().endswith(".npz"):
+            raise ValueError(f"{error}. For your own y, add --matrix and --shape") from error
+        raise
+
+
+def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
+    is_image = len(shape) == 2 or is_multichannel(shape)
+    args.denoiser = args.denoiser or ("dncnn" if is_image or args.weights else "wavelet")
+    if args.denoiser == "dncnn":
+        return vj.dncnn(args.weights)
+    if args.weights is not None:
+        raise ValueError("--weights is only for --denoiser dncnn")
+    return vj.wavelet() if args.denoiser == "wavelet" else vj.soft_threshold()
+
+
+def run(args: argparse.Namespace) -> int:
+    report_path = args.report or args.output.with_suffix(".json")
+    sources = [split_source(source)[0] for source in (args.input, args.matrix) if source]
+    check_targets([args.output, report_path], [*sources, args.truth, args.weights])
+    A, y, noise_var = _problem(args)
+    noise_var = noise_var if args.noise_var is None else args.noise_var
+    check_output(args.output, A.input_shape)
+    truth = None if args.truth is None else read_image(args.truth, grey=len(A.input_shape) == 2)
+    denoiser = _denoiser(args, A.input_shape)
+
+    start = time.perf_counter()
+    solution = vj.solve(
+        A, y, denoiser, noise_var, max_iters=args.max_iters, truth=truth, progress=not args.quiet
+    )
+    report = {
+        "version": _REPORT_VERSION,
+        "status": vj.Status(int(solution.status)).name,
+        "ok": bool(solution.ok),
+        "message": solution.message,
+        "seconds": round(time.perf_counter() - start, 3),
+        "shape": A.input_shape,
+        "order": args.order,
+        "denoiser": args.denoiser,
+        "iterations": int(solution.num_iters),
+        "cg_steps": int(solution.history.cg_steps.sum()),
+        "noise_var": float(solution.noise_var),
+        "noise_var_learned": noise_var is None,
+        "estimated_mse": float(solution.mse) if np.isfinite(solution.mse) else None,
+        "calibrated": bool(solution.calibrated),
+        "psnr": None if truth is None else psnr(solution.x, truth),
+        "display_range": None,
+    }
+    if solution.ok or solution.num_iters > 0:
+        report["display_range"] = write_signal(args.output, solution.x)
+        order = ", reading A's columns in MATLAB's order" if args.order == "F" else ""
+        print(f"Wrote {args.output} after {solution.num_iters} iterations{order}")
+    with atomic_path(report_path) as scratch:
+        scratch.write_text(json.dumps(report, indent=2) + "\n")
+    print(f"Wrote {report_path}" + ("" if truth is None else f". PSNR {report['psnr']:.2f} dB"))
+    return exit_code(solution)

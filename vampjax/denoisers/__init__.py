@@ -1,0 +1,1 @@
+"""Block B: priors, networks, their weights, and the divergence."""

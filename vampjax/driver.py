@@ -1,0 +1,217 @@
+"""The outer loop: Block A and Block B in turn, with stopping, status and history."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax import progress
+from vampjax.denoisers.divergence import Denoiser, denoise, extrinsic, sign_probe
+from vampjax.denoisers.planes import is_multichannel
+from vampjax.linear.base import Feedback, Message, Method, Problem
+from vampjax.operators.base import Operator
+from vampjax.operators.checks import TOLERANCE, inspect
+from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
+from vampjax.solution import History, Solution, Status
+
+_RUNNING = -1
+# v_AB against its lowest value so far: up to the first an iterate is sound, past the second lost.
+_SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
+# Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
+_PATIENCE = 8
+# In units of machine precision: what changes less than this is only rounding.
+_ROUNDING = 30
+
+
+class _Iterate(NamedTuple):
+    """An estimate and what is reported with it, in the units of `Problem`."""
+
+    x: Array
+    count: Array
+    mse: Array
+    noise_var: Array
+    calibrated: Array
+
+
+class _Loop(NamedTuple):
+    method: Any
+    feedback: Feedback
+    sound: _Iterate
+    status: Array
+    model_v_ba: Array  # what an MMSE denoiser's v_BA would be
+    lowest_v_ab: Array
+    stalled: Array
+    record: History
+
+
+def _first(*cases: tuple[Array, Status], default: int = _RUNNING) -> Array:
+    conditions, codes = zip(*cases, strict=True)
+    return jnp.select(conditions, [code.value for code in codes], default).astype(jnp.int32)
+
+
+def _prepare(
+    A: Operator, y: Array, noise_var: Array | None, key: Array
+) -> tuple[Problem, Array, Array, Array]:
+    """Return the normalised problem, the units of its x and y, and the verdict on the input."""
+    flat, data = Flat.of(A, y), flatten(y)
+    found = inspect(flat, key)
+    given = jnp.zeros((), data.dtype) if noise_var is None else noise_var.astype(data.dtype)
+    status = _first(
+        (~jnp.isfinite(data).all(), Status.NONFINITE_MEASUREMENTS),
+        (~(jnp.isfinite(given) & (given >= 0)), Status.INVALID_NOISE_VAR),
+        (~found.is_finite | ~found.live_rows.any(), Status.INVALID_OPERATOR),
+        (found.nonlinearity > TOLERANCE, Status.NONLINEAR_OPERATOR),
+        (found.adjoint_mismatch > TOLERANCE, Status.WRONG_ADJOINT),
+        (jnp.all((data == 0) | ~found.live_rows), Status.CONVERGED),
+    )
+    y_unit = jnp.where(status == _RUNNING, root_mean_square(data), 1)
+    gain = jnp.where(status == _RUNNING, found.gain, 1)
+    problem = Problem(
+        flat.replace(gain=gain),
+        data / y_unit,
+        given / y_unit / y_unit / flat.parts[1],
+        found.live_rows,
+        learn_noise=noise_var is None,
+        planes=(flat.parts[0], A.input_shape[-1] if is_multichannel(A.input_shape) else 1),
+    )
+    problem = problem.replace(noise_var=jnp.maximum(problem.noise_var, problem.rounding_var))
+    return problem, y_unit / gain, y_unit, status
+
+
+def _advance(
+    loop: _Loop, message: Message, estimate: Array, divergence: Array, tol: Array
+) -> _Loop:
+    """Form the next feedback, and judge the iteration."""
+    t, v_ab, calibrated = loop.feedback.iteration, message.v_ab, jnp.asarray(message.calibrated)
+    x_ba, gamma = extrinsic(message.x_ab, estimate, divergence)
+    model_v_ba = v_ab * gamma / (1 - gamma)
+    # The last measurement of v_BA shows how far this denoiser is from an MMSE one.
+    excess = jnp.where((t > 0) & calibrated, jnp.clip(message.v_ba / loop.model_v_ba, 0.1, 10), 1)
+    v_ba = excess * model_v_ba
+    mse = (1 - gamma) ** 2 * v_ba + gamma**2 * v_ab
+
+    rounding = (_ROUNDING * jnp.finfo(v_ab.dtype).eps) ** 2 * jnp.mean(estimate**2)
+    growth = jnp.where(calibrated, v_ab / (loop.lowest_v_ab + 100 * rounding), 0)
+    is_stalled = calibrated & (message.tol_factor == 1) & (v_ab > (1 - tol) * loop.lowest_v_ab)
+    stalled = jnp.where(is_stalled, loop.stalled + 1, 0)
+    change = jnp.mean((estimate - loop.feedback.estimate) ** 2)
+    is_settled = (change <= message.tol_factor * tol * mse + rounding) | (stalled >= _PATIENCE)
+    status = _first(
+        (~((v_ab > 0) & jnp.isfinite(v_ab) & jnp.isfinite(message.x_ab).all()), Status.BREAKDOWN),
+        (growth > _DIVERGED_GROWTH, Status.DIVERGED),
+        (~jnp.isfinite(estimate).all() | ~jnp.isfinite(divergence), Status.NONFINITE_DENOISER),
+        (~jnp.isfinite(mse + change), Status.DIVERGED),
+        ((tol > 0) & (t > 0) & is_settled & (growth <= _SOUND_GROWTH), Status.CONVERGED),
+    )
+
+    is_sound = (status <= Status.CONVERGED.value) & (growth <= _SOUND_GROWTH)
+    latest = _Iterate(estimate, t + 1, mse, message.noise_var, calibrated)
+    return loop._replace(
+        feedback=Feedback(t + 1, x_ba, estimate, divergence, v_ba),
+        sound=jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), latest, loop.sound),
+        status=status,
+        model_v_ba=model_v_ba,
+        # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
+        lowest_v_ab=jnp.minimum(loop.lowest_v_ab, jnp.maximum(v_ab, loop.record.v_ab)),
+        stalled=stalled,
+        record=History(v_ab, message.v_ba, jnp.asarray(message.steps, jnp.int32), mse, None),
+    )
+
+
+def run(
+    A: Operator,
+    y: Array,
+    denoiser: Denoiser,
+    noise_var: Array | None,
+    tol: Array,
+    key: Array,
+    truth: Array | None,
+    listener: Array | None,
+    method: Method,
+    max_iters: int,
+) -> Solution:
+    """Solve one problem whose shapes and settings have been checked. Pure, and traceable."""
+    inspect_key, method_key, probe_key = jax.random.split(jax.random.fold_in(key, 0x50), 3)
+    problem, x_unit, y_unit, status = _prepare(A, y, noise_var, inspect_key)
+    x_parts, y_parts = Flat.of(A, y).parts
+
+    def signal(flat: Array) -> Array:
+        return unflatten(flat * x_unit, A.input_shape)
+
+    def variance(normalised: Array) -> Array:
+        return normalised * x_parts * x_unit * x_unit
+
+    def nmse(flat: Array) -> Array | None:
+        if truth is None:
+            return None
+        errors, size = (root_mean_square(jnp.abs(v)) for v in (signal(flat) - truth, truth))
+        return (ratio(errors, size) ** 2).astype(flat.dtype)
+
+    origin = jnp.zeros(problem.A.columns, problem.y.dtype)
+    # One probe for the whole solve makes the iteration a fixed map, which can converge.
+    probe = sign_probe(probe_key, signal(origin))
+
+    def iterate(loop: _Loop) -> _Loop:
+        state, message = method.step(problem, loop.method, loop.feedback)
+        # After a breakdown the result is dropped, but a user's denoiser must not be fed NaN.
+        noisy = signal(jnp.nan_to_num(message.x_ab, posinf=0, neginf=0))
+        v_ab = jnp.where((message.v_ab > 0) & jnp.isfinite(message.v_ab), message.v_ab, 1)
+        estimate, divergence = denoise(denoiser, noisy, variance(v_ab), probe)
+        loop = _advance(loop, message, flatten(estimate) / x_unit, divergence, tol)
+        if listener is not None:
+            progress.notify(listener, loop.feedback.iteration, variance(loop.record.mse))
+        record = loop.record.replace(nmse=nmse(loop.feedback.estimate))
+        return loop._replace(method=state, record=record)
+
+    def iterate_if_running(loop: _Loop, t: Array) -> tuple[_Loop, History]:
+        # Unlike a cond, a loop of at most one trip costs nothing under vmap once all are done.
+        loop = lax.while_loop(
+            lambda loop: (loop.status == _RUNNING) & (loop.feedback.iteration == t), iterate, loop
+        )
+        return loop, loop.record
+
+    zero, none = jnp.zeros_like(problem.noise_var), jnp.zeros((), jnp.int32)
+    blank = History(zero, zero, none, zero, nmse(origin))
+    start = _Loop(
+        method.init(problem, method_key, max_iters),
+        Feedback(none, origin, origin, zero, zero),
+        _Iterate(origin, none, zero, zero, jnp.asarray(True)),
+        status,
+        zero,
+        zero + jnp.inf,
+        none,
+        blank,
+    )
+    times = jnp.arange(max_iters, dtype=jnp.int32)
+    end, records = lax.scan(iterate_if_running, start, times)
+
+    sound = end.sound
+    # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
+    misfit = jnp.mean((problem.y - problem.A(sound.x)) ** 2)
+    is_lost = (sound.count < end.feedback.iteration) | (misfit > 2)
+    status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)
+    status = jnp.where(is_lost & (status <= Status.MAX_ITERS.value), Status.DIVERGED.value, status)
+    is_ok = status <= Status.MAX_ITERS.value
+
+    last = jnp.minimum(times, sound.count - 1)
+    kept = jax.tree.map(lambda row, empty: jnp.where(last < 0, empty, row[last]), records, blank)
+    return Solution(
+        x=signal(sound.x),
+        status=status,
+        num_iters=sound.count,
+        noise_var=(
+            sound.noise_var * y_parts * y_unit * y_unit
+            if noise_var is None
+            else noise_var.astype(y_unit.dtype)
+        ),
+        mse=jnp.where(is_ok | (sound.count > 0), variance(sound.mse), jnp.inf),
+        calibrated=sound.calibrated & is_ok,
+        history=History(
+            variance(kept.v_ab),
+            variance(kept.v_ba),
+            jnp.where(times < sound.count, kept.cg_steps, 0),
+            variance(kept.mse),
+            kept.nmse,
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Block A: the linear methods."""

@@ -1,0 +1,68 @@
+"""The default method's error variances, for the filter f = λ/(λ + ρ) and u = (Φ + ρI)⁻¹z."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.linear.base import Problem
+from vampjax.operators.filters import FilterTraces
+
+# How far the forecast of v_BA and the last estimate of v_w are trusted, as relative errors.
+_FORECAST_ERROR = 0.3
+_NOISE_DRIFT = 2.0
+
+
+def predict_v_ab(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) -> Array:
+    """The error variance of x_AB = x_BA + Aᵀu/mean(f). It is least at ρ = v_w/v_BA."""
+    size = traces.passed + traces.stopped
+    return size * (v_ba * traces.spread + v_w / shift * traces.mixed) / traces.passed**2
+
+
+def first_guesses(
+    problem: Problem, traces: FilterTraces, shift: Array, energies: tuple[Array, Array], v_w: Array
+) -> tuple[Array, Array]:
+    """Stand-ins for the forecast of v_BA and the last v_w, before Block B has run."""
+    rows = jnp.sum(problem.live_rows)
+    if problem.learn_noise:
+        # On a flat spectrum only the denoiser can reveal the noise, and it does so from above.
+        stopped = rows - traces.passed
+        is_flat = stopped**2 > 0.97 * rows * (stopped - traces.mixed)
+        v_w = jnp.where(is_flat, 0.3 * shift * sum(energies) / stopped, v_w)
+    signal = jnp.maximum(energies[0] - traces.mixed * v_w / shift, 0.1 * energies[0])
+    return signal / traces.passed_squared + problem.least_variance, v_w
+
+
+def estimate_variances(
+    problem: Problem,
+    traces: FilterTraces,
+    shift: Array,
+    energies: tuple[Array, Array],
+    forecast: Array,
+    noise_var: Array,
+) -> tuple[Array, Array]:
+    """Return v_BA and v_w from `energies` = (|Aᵀu|², ρ|u|²), by a Fisher scoring step.
+
+    With a = v_BA and b = v_w/ρ, the energies are a·Σf² + b·Σf(1 − f) and a·Σf(1 − f) + b·Σ(1 − f)².
+    They weigh every resolved eigenvalue alike, so no outlier dominates them. Where they say little,
+    as when Φ is a multiple of I and a and b cannot be told apart, Block B's `forecast` decides.
+    """
+    signal, noise = energies
+    rows = jnp.sum(problem.live_rows)
+    stopped_squared = jnp.maximum(rows - traces.passed - traces.mixed, 0)
+    a, b = signal / traces.passed_squared + problem.least_variance, noise_var / shift
+    last_b, level = b, (signal + noise) / rows + problem.least_variance
+    most_b = noise / (stopped_squared + 1e-6 * rows)
+    # The energies' variance per eigenvalue, with 0.5% allowed for the inexact solve and traces.
+    scatter = 2 + 2.5e-5 * traces.passed
+    # Reweighting from a high start keeps a forecast that is far too low from locking in.
+    for _ in range(3):
+        seen = a + b * traces.mixed / traces.passed_squared
+        trust = scatter * (seen / (_FORECAST_ERROR * jnp.maximum(a, forecast))) ** 2
+        weight, total = traces.passed_squared + trust, signal + trust * forecast
+        if problem.learn_noise:
+            memory = scatter * (level / (_NOISE_DRIFT * jnp.maximum(most_b, last_b))) ** 2
+            coupling = traces.mixed / weight
+            information = jnp.maximum(stopped_squared - coupling * traces.mixed, 0) + memory
+            b = (noise + memory * last_b - coupling * total) / information
+            b = jnp.maximum(b, 0.05 * last_b)
+        a = jnp.maximum((total - traces.mixed * b) / weight, 0.05 * jnp.minimum(a, forecast))
+    return a + problem.least_variance, jnp.maximum(b * shift, problem.rounding_var)

@@ -1,0 +1,64 @@
+"""Random probes that size an operator and test that it is linear and has the right adjoint."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.arguments import as_key
+from vampjax.operators.base import Operator, check_operator
+from vampjax.operators.flat import Flat, ratio, root_mean_square
+
+# Rounding in float32 stays 100 times below this; a wrong sign, scale or index is far above.
+TOLERANCE = 1e-3
+
+
+class Inspection(NamedTuple):
+    gain: Array  # √(tr(AAᵀ)/N)
+    live_rows: Array  # False where a row of A is zero
+    is_finite: Array
+    nonlinearity: Array
+    adjoint_mismatch: Array
+
+
+def inspect(A: Flat, key: Array) -> Inspection:
+    """Probe A with three products and its adjoint with four."""
+    signal_key, data_key = jax.random.split(key)
+    first, second = jax.random.uniform(signal_key, (2, A.columns), A.gain.dtype, -1, 1)
+    signals = jnp.stack([first, second, 2 * first - 3 * second])
+    data = jax.random.rademacher(data_key, (4, A.rows), A.gain.dtype)
+    forward, backward = lax.map(A, signals), lax.map(A.adjoint, data)
+
+    size = root_mean_square(forward[:2])
+    unexplained = forward[2] - 2 * forward[0] + 3 * forward[1]
+    left = jnp.matmul(data, forward[:2].T, precision="highest")
+    right = jnp.matmul(backward, signals[:2].T, precision="highest")
+    typical = jnp.maximum(size * math.sqrt(A.rows), root_mean_square(right))
+    return Inspection(
+        gain=root_mean_square(backward),
+        live_rows=jnp.any(forward != 0, axis=0),
+        is_finite=jnp.isfinite(forward).all() & jnp.isfinite(backward).all(),
+        nonlinearity=ratio(root_mean_square(unexplained), size),
+        adjoint_mismatch=ratio(root_mean_square(left - right), typical),
+    )
+
+
+def check_adjoint(A: Operator, key: Array | int = 0) -> float:
+    """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ and linearity on random vectors, and return the relative mismatch.
+
+    Raises `ValueError` if either fails. `solve` runs the same test and reports it in `status`.
+    """
+    check_operator(A)
+    found = jax.jit(inspect)(Flat.of(A, jnp.zeros(())), as_key(key))
+    if not found.is_finite:
+        raise ValueError("A or its adjoint returns NaN or Inf: check the arrays it is built from")
+    if found.nonlinearity > TOLERANCE:
+        raise ValueError("A is not linear: remove any offset, clipping or absolute value from it")
+    if found.adjoint_mismatch > TOLERANCE:
+        raise ValueError(
+            f"the adjoint does not match A (relative mismatch {found.adjoint_mismatch:.2g}): "
+            "check its scale and conjugation, or leave it out and it is derived"
+        )
+    return float(found.adjoint_mismatch)

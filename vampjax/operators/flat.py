@@ -1,0 +1,101 @@
+"""The view of an operator that the solvers use: real, flat and normalised."""
+
+import math
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array, lax
+
+from vampjax.operators.base import Operator, Spectrum
+
+
+def flatten(values: Array) -> Array:
+    """Real parts, then imaginary parts if there are any."""
+    flat = values.ravel()
+    return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+
+
+def unflatten(flat: Array, shape: tuple[int, ...]) -> Array:
+    is_complex = flat.size > math.prod(shape)
+    return (lax.complex(*jnp.split(flat, 2)) if is_complex else flat).reshape(shape)
+
+
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """top / bottom, or 0 once an iteration has converged so far that the bottom is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def root_mean_square(values: Array) -> Array:
+    """Computed so that neither 1e-25 nor 1e25 leaves the range of float32."""
+    peak = jnp.max(jnp.abs(values))
+    return peak * jnp.sqrt(jnp.mean(ratio(values, peak) ** 2))
+
+
+class LinearMap(Protocol):
+    """A real M×N matrix with tr(AAᵀ)/N = 1, known through its products."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def columns(self) -> int: ...
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def adjoint(self, y: Array) -> Array: ...
+
+    def spectrum(self) -> Spectrum | None: ...
+
+    def probe(self, key: Array) -> Array:
+        """A unit vector u for which uᵀf(AAᵀ)u estimates tr f(AAᵀ)/M."""
+        ...
+
+
+class Flat(struct.PyTreeNode):
+    """`operator / gain` on real vectors. A complex entry counts as two."""
+
+    operator: Operator
+    gain: Array
+    rows: int = struct.field(pytree_node=False)
+    columns: int = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(cls, operator: Operator, data: Array) -> "Flat":
+        """The view at unit gain, for the precision of `data` and, if A is real, its field."""
+        is_split = operator.is_real and jnp.iscomplexobj(data)
+        return cls(
+            operator,
+            jnp.ones((), data.real.dtype),
+            math.prod(operator.output_shape) * (1 + (operator.complex_output or is_split)),
+            math.prod(operator.input_shape) * (1 + (operator.complex_input or is_split)),
+        )
+
+    @property
+    def parts(self) -> tuple[int, int]:
+        """Real numbers per entry of x and of y."""
+        return (
+            self.columns // math.prod(self.operator.input_shape),
+            self.rows // math.prod(self.operator.output_shape),
+        )
+
+    def __call__(self, x: Array) -> Array:
+        return flatten(self.operator(unflatten(x, self.operator.input_shape))) / self.gain
+
+    def adjoint(self, y: Array) -> Array:
+        return flatten(self.operator.adjoint(unflatten(y / self.gain, self.operator.output_shape)))
+
+    def spectrum(self) -> Spectrum | None:
+        known = self.operator.spectrum()
+        if known is None:
+            return None
+        eigenvalues = (known.eigenvalues / self.gain**2).astype(self.gain.dtype)
+        basis = None if known.basis is None else known.basis.astype(self.gain.dtype)
+        if self.operator.is_real and self.parts[0] == 2:
+            eigenvalues = jnp.tile(eigenvalues, 2)
+            basis = None if basis is None else jax.scipy.linalg.block_diag(basis, basis)
+        return Spectrum(eigenvalues, basis)
+
+    def probe(self, key: Array) -> Array:
+        return jax.random.rademacher(key, (self.rows,), self.gain.dtype) / math.sqrt(self.rows)

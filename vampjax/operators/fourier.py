@@ -1,0 +1,68 @@
+"""Masked Fourier sampling, as in MRI and coded diffraction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vampjax.arguments import as_inexact, as_key, is_traced
+from vampjax.operators.base import Operator
+
+
+class Fourier(Operator):
+    """Each of `weights` times x, transformed, and sampled at `positions` of the unshifted FFT."""
+
+    weights: Array
+    positions: Array
+    phases: Array  # move the origin from the corner of the image to its centre
+
+    def _forward(self, x: Array) -> Array:
+        weighted = self.weights * x
+        spectra = jnp.fft.fftn(weighted, axes=range(1, weighted.ndim), norm="ortho")
+        return spectra.reshape(len(spectra), -1)[:, self.positions] * self.phases
+
+    def _backward(self, y: Array) -> Array:
+        count = len(self.weights)
+        samples = y.reshape(count, -1) * self.phases.conj()
+        spectra = jnp.zeros((count, *self.input_shape), samples.dtype)
+        spectra = (
+            spectra.reshape(count, -1).at[:, self.positions].set(samples).reshape(spectra.shape)
+        )
+        images = jnp.fft.ifftn(spectra, axes=range(1, spectra.ndim), norm="ortho")
+        return jnp.sum(self.weights.conj() * images, axis=0)
+
+
+def fourier(
+    mask: Any, *, coils: Any = None, key: Array | int | None = None, dtype: Any = jnp.float32
+) -> Fourier:
+    """Sample `fftshift(fftn(ifftshift(x), norm="ortho"))[mask]`: frequency 0 is the mask's centre.
+
+    The signal has the mask's shape, and is real unless `dtype` is complex. `coils`, of shape
+    (C, *mask.shape), multiply it first and make y of shape (C, M). A `key` multiplies it by random
+    phases, which makes the operator randomly oriented.
+    """
+    if is_traced(mask):
+        raise ValueError("mask sets the output shape, so it cannot be traced: build A outside jit")
+    mask = np.asarray(mask)
+    if mask.ndim == 0 or not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise ValueError("mask must be an array of booleans, or of 0 and 1, with at least one set")
+    sides = np.array(mask.shape)[:, None]
+    frequencies = np.array(np.nonzero(mask)) - sides // 2
+    positions = np.ravel_multi_index(tuple(frequencies % sides), mask.shape)
+    phases = np.exp(2j * np.pi * np.sum(frequencies * (sides // 2) / sides, axis=0))
+
+    weights = jnp.ones((1,) * (mask.ndim + 1)) if coils is None else as_inexact("coils", coils)
+    if coils is not None and weights.shape[1:] != mask.shape:
+        raise ValueError(
+            f"coils has shape {weights.shape}; for a mask of shape {mask.shape} it must be "
+            f"(C, {', '.join(map(str, mask.shape))}), with the coil axis first"
+        )
+    if key is not None:
+        turns = jax.random.uniform(as_key(key), mask.shape, jnp.float32)
+        weights = weights * jnp.exp(2j * np.pi * turns)
+    output_shape = positions.shape if coils is None else (len(weights), positions.size)
+    is_complex = bool(jnp.issubdtype(dtype, jnp.complexfloating))
+    arrays = weights, jnp.asarray(positions, jnp.int32), jnp.asarray(phases)
+    return Fourier(mask.shape, output_shape, is_complex, True, *arrays)
