@@ -1,0 +1,141 @@
+"""Run the default solve and the paper's methods over a grid of hard problems.
+
+Each result is held to exact VAMP or, where the operator is not randomly oriented, to plug-and-play
+ADMM tuned on the true image. The exit code is 1 if the default fails anywhere.
+"""
+
+import argparse
+import itertools
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+from peers import pnp_admm
+from problems import PAPER_METHODS, decibels
+from results import Results, print_table
+from stress_grid import RANGES, Case, Measured, build, cases
+
+import vampjax as vj
+
+ADMM_SIGMAS, ADMM_PENALTIES = (6, 10, 16, 26), (0.3, 0.7, 1.6)
+
+
+def _error(estimate: np.ndarray, problem: Measured, reference: Measured) -> float:
+    """The NMSE in dB, in the units of `reference`."""
+    units = np.var(reference.x, dtype=float) / np.var(problem.x, dtype=float)
+    squared = np.mean(np.square(np.asarray(estimate) - problem.x, dtype=float)) * units
+    return float(decibels(squared / np.mean(reference.x**2)))
+
+
+def _solve(problem: Measured, reference: Measured, **settings: object) -> dict:
+    A, y, noise_var, denoiser, x = problem
+    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+        sol = vj.solve(A, y, denoiser, **{"noise_var": noise_var, **settings})
+    actual = np.mean(np.square(np.asarray(sol.x) - x, dtype=float))
+    return {
+        "ok": sol.ok,
+        "error": _error(sol.x, problem, reference),
+        "calibrated": sol.calibrated,
+        "error bar": decibels(sol.mse) - decibels(actual),
+        "iterations": sol.num_iters,
+        "steps": sol.history.cg_steps.sum(),
+    }
+
+
+def _tuned_admm(problem: Measured) -> dict:
+    """The best iterate over a grid of noise levels σ and penalties, in units of v_w/σ²."""
+    A, y, noise_var, denoiser, x = problem
+    noise_var = float(noise_var) / (1 + A.complex_output)
+    best = max(
+        np.nanmax(pnp_admm(A, y, denoiser, s / 255, p * noise_var * (255 / s) ** 2, x, 50, 15))
+        for s, p in itertools.product(ADMM_SIGMAS, ADMM_PENALTIES)
+    )
+    return {"ok": True, "error": -best - decibels(np.mean(x**2))}
+
+
+def _reference(case: Case, problem: Measured) -> dict:
+    if case.group == "imaging":
+        return _tuned_admm(problem)
+    return _solve(problem, problem, method=vj.Exact())
+
+
+def _excess(case: Case, result: dict, target: float) -> tuple[float, bool]:
+    """How many dB `result` is above its target, and whether that is a failure."""
+    allowed = 0.2 if case.kind in RANGES else 0.3 if case.size >= 2**14 else 1.0
+    if case.signal == "sparse" and math.isinf(case.snr_db) and target < -80:
+        return max(result["error"] + 80, 0), not result["ok"] or result["error"] > -80
+    excess = result["error"] - target
+    return excess, not result["ok"] or excess > allowed
+
+
+def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[float, bool]]:
+    """Per check of the default solve that applies to `case`: the distance in dB, and if it fails."""
+    problem, reference = build(case, data)
+    target = results.get(f"{case}: reference", _reference, case, reference)["error"]
+
+    def run(name: str, **settings: object) -> dict:
+        return results.get(f"{case}: {name}", lambda: _solve(problem, reference, **settings))
+
+    told = run("default")
+    checks = {"default": _excess(case, told, target)}
+    if case.group != "imaging":
+        long_run = run("200 iterations", tol=0, max_iters=200)
+        checks["default, 200 iterations"] = _excess(case, long_run, target)
+    if math.isfinite(case.snr_db):
+        learned = run("noise learned", noise_var=None)
+        loss = learned["error"] - told["error"]
+        checks["default, noise learned"] = loss, not learned["ok"] or loss > 0.5
+    if case.group == "imaging":
+        checks["default, reported uncalibrated"] = 0.0, told["calibrated"]
+    elif case.snr_db <= 40:
+        off = abs(told["error bar"])
+        checks["default, error bar"] = off, off > 1 or not told["calibrated"]
+    return checks
+
+
+def check_paper(case: Case, data: Path, results: Results) -> dict[str, tuple[float, bool]]:
+    problem, reference = build(case, data)
+    target = results.get(f"{case}: reference", _reference, case, reference)["error"]
+    return {
+        name: _excess(
+            case,
+            results.get(f"{case}: {name}", lambda m: _solve(problem, reference, method=m), method),
+            target,
+        )
+        for name, method in PAPER_METHODS.items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds set11/")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--match", default="", help="only problems whose name holds this text")
+    parser.add_argument("--default-only", action="store_true", help="skip the paper's methods")
+    parser.add_argument("--results", type=Path, default=Path("results/stress.json"))
+    args = parser.parse_args()
+
+    results, outcomes = Results(args.results), {}
+    for case in (case for case in cases(args.seeds) if args.match in str(case)):
+        checks = check_default(case, args.data, results)
+        for name, (distance, has_failed) in checks.items():
+            if has_failed:
+                print(f"FAILED {name}, by {distance:.2f} dB: {case}", flush=True)
+        if not args.default_only:
+            checks |= check_paper(case, args.data, results)
+        for name, outcome in checks.items():
+            outcomes.setdefault(name, []).append(outcome)
+
+    rows = []
+    for name, found in outcomes.items():
+        distances, failures = np.array(found).T
+        quantiles = (f"{value:.2f}" for value in np.quantile(distances, (0.5, 0.95, 1)))
+        rows.append((name, len(found), f"{failures.sum():.0f} ({failures.mean():.1%})", *quantiles))
+    print_table(("run", "problems", "failures", "median dB", "95% dB", "worst dB"), rows)
+    defaults = (found for name, found in outcomes.items() if name.startswith("default"))
+    raise SystemExit(int(any(has_failed for found in defaults for _, has_failed in found)))
+
+
+if __name__ == "__main__":
+    main()
