@@ -98,3 +98,11 @@ def black_box(A: vj.Operator) -> vj.Operator:
     """The same operator, known only through its products."""
     forward, adjoint = Partial(vj.Operator.__call__, A), Partial(vj.Operator.adjoint, A)
     return vj.as_operator(forward, A.input_shape, adjoint)
+
+
+def prediction_gap(predicted: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """Per iteration, in dB. Where the curve falls by 1 dB a step, a shift of one step is free."""
+    padded = np.pad(predicted, 1, mode="edge")
+    neighbours = np.stack([padded[:-2], predicted, padded[2:]])
+    neighbours = np.where(np.abs(neighbours - predicted) > 1, neighbours, predicted)
+    return np.abs(simulated - np.clip(simulated, neighbours.min(0), neighbours.max(0)))

@@ -70,7 +70,7 @@ def _excess(case: Case, result: dict, target: float) -> tuple[float, bool]:
 
 
 def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[float, bool]]:
-    """Per check of the default solve that applies to `case`: the distance in dB, and if it fails."""
+    """Per check that applies to `case`: the distance in dB, and whether it fails."""
     problem, reference = build(case, data)
     target = results.get(f"{case}: reference", _reference, case, reference)["error"]
 

@@ -56,7 +56,8 @@ class Measured(NamedTuple):
 
 def cases(seeds: int) -> Iterator[Case]:
     snrs = (10, 40, math.inf)
-    shapes = ((2**12, 0.02), (2**12, 0.3), (2**14, 0.3), (2**14, 1), (2**16, 0.02), (2**14, 1.5))
+    shapes = [(2**12, 0.02), (2**12, 0.3), (2**12, 1), (2**16, 0.02)]
+    shapes += [(2**14, 0.3), (2**14, 1), (2**14, 1.5)]
     for (size, rate), kappa, snr, seed in itertools.product(
         shapes, (1, 1e2, 1e4), snrs, range(seeds)
     ):

@@ -28,7 +28,7 @@ class _Iterate(NamedTuple):
     """An estimate and what is reported with it, in the units of `Problem`."""
 
     x: Array
-    count: Array
+    number: Array
     mse: Array
     noise_var: Array
     calibrated: Array
@@ -189,28 +189,28 @@ def run(
     sound = end.sound
     # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
     misfit = jnp.mean((problem.y - problem.A(sound.x)) ** 2)
-    is_lost = (sound.count < end.feedback.iteration) | (misfit > 2)
+    is_lost = (sound.number < end.feedback.iteration) | (misfit > 2)
     status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)
     status = jnp.where(is_lost & (status <= Status.MAX_ITERS.value), Status.DIVERGED.value, status)
     is_ok = status <= Status.MAX_ITERS.value
 
-    last = jnp.minimum(times, sound.count - 1)
+    last = jnp.minimum(times, sound.number - 1)
     kept = jax.tree.map(lambda row, empty: jnp.where(last < 0, empty, row[last]), records, blank)
     return Solution(
         x=signal(sound.x),
         status=status,
-        num_iters=sound.count,
+        num_iters=sound.number,
         noise_var=(
             sound.noise_var * y_parts * y_unit * y_unit
             if noise_var is None
             else noise_var.astype(y_unit.dtype)
         ),
-        mse=jnp.where(is_ok | (sound.count > 0), variance(sound.mse), jnp.inf),
+        mse=jnp.where(is_ok | (sound.number > 0), variance(sound.mse), jnp.inf),
         calibrated=sound.calibrated & is_ok,
         history=History(
             variance(kept.v_ab),
             variance(kept.v_ba),
-            jnp.where(times < sound.count, kept.cg_steps, 0),
+            jnp.where(times < sound.number, kept.cg_steps, 0),
             variance(kept.mse),
             kept.nmse,
         ),

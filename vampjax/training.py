@@ -68,10 +68,10 @@ def _batch(
     knots = np.linspace(0, 1, len(recipe.sigmas))
     rows = []
     for sigma in np.exp(np.interp(quantiles, knots, np.log(recipe.sigmas))) / 255:
-        image, spread = pool[rng.integers(len(pool))]
+        image, spread = pool[int(rng.integers(len(pool)))]
         top, left = (rng.integers(side - recipe.patch + 1) for side in image.shape)
         patch = np.rot90(
-            image[top : top + recipe.patch, left : left + recipe.patch], rng.integers(4)
+            image[top : top + recipe.patch, left : left + recipe.patch], int(rng.integers(4))
         )
         patch = patch.T if rng.random() < 0.5 else patch
         # In use the contrast is only an estimate, so the net must not lean on it.

@@ -30,11 +30,11 @@ def _filter(values: Array, taps: np.ndarray, spacing: int, axis: int) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _split(bands: Array, spacing: Array | int, axis: int) -> Array:
+def _split(bands: Array, spacing: int, axis: int) -> Array:
     return jnp.concatenate([_filter(bands, taps, spacing, axis) for taps in (_LOW, _HIGH)])
 
 
-def _merge(bands: Array, spacing: Array | int, axis: int) -> Array:
+def _merge(bands: Array, spacing: int, axis: int) -> Array:
     low, high = jnp.split(bands, 2)
     return _filter(low, _LOW, -spacing, axis) + _filter(high, _HIGH, -spacing, axis)
 

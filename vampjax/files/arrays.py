@@ -45,6 +45,7 @@ def _read_npy(path: Path) -> np.ndarray:
 def _read(source: str | Path, usual: str) -> Any:
     path, name = split_source(source)
     choose, suffix = functools.partial(_choose, path, name, usual), path.suffix.lower()
+    values: Any
     if suffix == ".npy":
         values = _read_npy(path)
     elif suffix == ".npz":

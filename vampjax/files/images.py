@@ -11,6 +11,7 @@ from vampjax.archive import Refusal, atomic_path, decoding
 
 MAX_PIXELS = 2**26
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _ORIENTATION = 0x0112
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -92,7 +93,7 @@ def read_image(path: str | Path, *, grey: bool = False) -> np.ndarray:
             raise Refusal(f"{path} {refusal}") from refusal
         except Image.DecompressionBombError as error:
             raise Refusal(f"{path} is over the limit of {MAX_PIXELS:,} pixels: crop it") from error
-    return image @ np.float32([0.299, 0.587, 0.114]) if grey and image.ndim == 3 else image
+    return image @ _LUMA if grey and image.ndim == 3 else image
 
 
 def check_output(path: str | Path, shape: tuple[int, ...]) -> None:

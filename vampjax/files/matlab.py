@@ -42,7 +42,7 @@ def _read_hdf5(path: Path, choose: Chooser) -> Any:
         raise Refusal(f"{path} is a version 7.3 file, which needs: pip install h5py") from error
 
     with h5py.File(path, "r") as file:
-        shapes = {}
+        shapes: dict[str, tuple[int, ...]] = {}
         for name, node in file.items():
             kind = node.attrs.get("MATLAB_class", b"double")
             if "MATLAB_sparse" in node.attrs:

@@ -47,7 +47,7 @@ class _Plan(NamedTuple):
 
     probe: FilterProbe
     grid: FilterTraces
-    index: Array
+    rung: Array
     shift: Array
     accuracy: Array
     is_limited: Array  # a larger budget would give a better ρ
@@ -57,7 +57,7 @@ class AutoState(NamedTuple):
     probe: FilterProbe
     offsets: Offsets
     budget: Array  # of Lanczos steps, which limits how small ρ can be
-    index: Array  # of ρ in the probe's grid
+    rung: Array  # the index of ρ in the probe's grid
     solution: Array
     last: _Pass
     anchor: Array  # the best fit so far, from which the fallback would start
@@ -94,7 +94,7 @@ def _plan(
     index = len(shifts) - 1 - jnp.argmax(is_good[::-1])
     # On a flat spectrum every ρ is as good, and one far above the eigenvalues saves nothing.
     index = jnp.minimum(index, jnp.maximum(jnp.argmax(is_good), CHEAP_INDEX))
-    index = jnp.where(is_good[state.index] & (index - state.index <= 2), state.index, index)
+    index = jnp.where(is_good[state.rung] & (index - state.rung <= 2), state.rung, index)
 
     # The solve's error counts against v_AB, which is tiny when nearly all of x is measured.
     accuracy = _SOLVE_ACCURACY * jnp.clip(costs[index] * grid.passed[index] / size / v_ba, 1e-6, 1)
@@ -146,7 +146,7 @@ class Auto:
             probe=start_probe(problem.A, probe_key, problem.live_rows),
             offsets=offsets,
             budget=jnp.minimum(_FIRST_BUDGET, self._most_budget(True)),
-            index=jnp.zeros((), jnp.int32),
+            rung=jnp.zeros((), jnp.int32),
             solution=jnp.zeros_like(problem.y),
             last=_Pass(start, start, infinity, infinity, problem.noise_var),
             anchor=start,
@@ -175,7 +175,7 @@ class Auto:
         known = filter_traces(state.probe, A.columns)
         level = fallback.next_level(known, shifts, last.v_ab, forecast, v_w, state.highest_level)
         plan = _plan(problem, state, jnp.maximum(forecast, plain), v_w, is_vamp, level)
-        shift, traces = plan.shift, jax.tree.map(lambda values: values[plan.index], plan.grid)
+        shift, traces = plan.shift, jax.tree.map(lambda values: values[plan.rung], plan.grid)
         max_steps = jnp.minimum(4 * state.budget, self.max_steps)
         solution, steps = solve_shifted(problem, shift, z, state.solution, plan.accuracy, max_steps)
         update = A.adjoint(solution)
@@ -212,7 +212,7 @@ class Auto:
         state = state._replace(
             probe=plan.probe,
             budget=jnp.minimum(jnp.where(is_slow, 2 * state.budget, state.budget), most),
-            index=plan.index,
+            rung=plan.rung,
             solution=solution,
             last=now,
             anchor=anchor,

@@ -71,7 +71,7 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
         raise ValueError(
             f"source is a {type(matrix).__name__}: convert it to a BCOO or BCSR matrix"
         )
-    matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)  # type: ignore[arg-type]
     is_real = jnp.all(matrix.indices < jnp.array(matrix.shape), axis=1)
     rows, columns = jnp.where(is_real, matrix.indices.T, 0)
     return rows, columns, jnp.where(is_real, as_inexact("source", matrix.data), 0)

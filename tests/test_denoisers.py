@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from common import FIXTURES, camera, nmse_db, noisy
+from numpy.testing import assert_allclose
+from problems import load_image, psnr, sparse_signal
+
+import vampjax as vj
+from vampjax.denoisers import planes
+from vampjax.denoisers.divergence import denoise, sign_probe
+
+
+def test_bernoulli_gaussian_is_bayes_rule():
+    r = np.linspace(-3, 3, 41)
+    active = 0.1 * scipy.stats.norm.pdf(r, scale=2.2**0.5)
+    posterior = active / (active + 0.9 * scipy.stats.norm.pdf(r, scale=0.2**0.5))
+    assert_allclose(vj.bernoulli_gaussian(0.1, 2.0)(r, 0.2), posterior * r / 1.1, atol=1e-5)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("prior", [vj.bernoulli_gaussian(0.1, 1.0), vj.soft_threshold(1.5)])
+def test_probed_divergences_match_the_closed_form(prior, is_complex):
+    r = jnp.asarray(noisy(sparse_signal(50_000, 0.1, 0), 0.3))
+    r = r + 1j * r[::-1] if is_complex else r
+    probe, variance = sign_probe(jax.random.key(0), r), jnp.float32(0.09)
+    closed = denoise(prior, r, variance, probe)[1]
+    assert_allclose(denoise(lambda r, v: prior(r, v), r, variance, probe)[1], closed, rtol=0.02)
+
+    @jax.custom_vjp
+    def without_forward_mode(r, v):
+        return prior(r, v)
+
+    without_forward_mode.defvjp(lambda r, v: (prior(r, v), None), lambda _, g: (g, None))
+    assert_allclose(denoise(without_forward_mode, r, variance, probe)[1], closed, rtol=0.05)
+
+
+def test_sure_finds_the_best_threshold():
+    x = sparse_signal(20_000, 0.05, 0)
+    r = noisy(x, 0.1)
+    best = min(nmse_db(vj.soft_threshold(t)(r, 0.01), x) for t in np.arange(0.5, 3, 0.1))
+    assert nmse_db(vj.soft_threshold()(r, 0.01), x) < best + 0.1
+
+
+@pytest.mark.parametrize("shape", [(1001,), (45, 31), (30, 34, 3), (15, 14, 13)])
+def test_wavelet_is_lossless_without_noise_and_removes_noise(shape):
+    x = np.float32(np.linalg.norm(np.indices(shape).T / shape - 0.5, axis=-1).T < 0.4)
+    r = noisy(x, 0.3)
+    assert_allclose(vj.wavelet()(r, 0.0), r, atol=1e-4)
+    assert nmse_db(vj.wavelet()(r, 0.09), x) < nmse_db(r, x) - 4
+
+
+@pytest.mark.parametrize("sigma", [1, 10, 50, 200, 1500])
+def test_dncnn_beats_wavelets_at_every_noise_level(sigma):
+    x = camera(256)[:-1, 3:]
+    r, variance = noisy(x, sigma / 255), (sigma / 255) ** 2
+    assert psnr(vj.dncnn()(r, variance), x) > max(psnr(vj.wavelet()(r, variance), x), psnr(r, x))
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(255, 0), (2, -1), (1e-6, 0), (1e6, 1e6)])
+def test_dncnn_is_free_of_units(scale, offset):
+    r = noisy(camera(256)[:-1, 3:], 0.1)
+    scaled = vj.dncnn()(scale * r + offset, (0.1 * scale) ** 2)
+    assert_allclose((scaled - offset) / scale, vj.dncnn()(r, 0.01), atol=1e-3)
+
+
+def test_dncnn_takes_tiny_and_constant_images():
+    assert_allclose(vj.dncnn()(np.full((1, 3), 7), 0.0), 7, atol=1e-3)
+
+
+def test_strips_join_without_seams(monkeypatch):
+    net, r = vj.dncnn().fine, jnp.asarray(noisy(camera(512)[:333, 200:240], 0.1) * 4 - 2)
+    whole = jax.jit(lambda r: net(r, jnp.float32(0.4)))(r)
+    monkeypatch.setattr(planes, "_STRIP_PIXELS", 1)
+    assert_allclose(jax.jit(lambda r: net(r, jnp.float32(0.4)))(r), whole, atol=0.02)
+
+
+def test_weights_of_format_1_still_give_their_result():
+    stored = np.load(FIXTURES / "weights-v1-expected.npy")
+    assert_allclose(vj.dncnn(FIXTURES / "weights-v1.npz")(stored[0], 0.01), stored[1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: vj.bernoulli_gaussian(5, 1), "sparsity must be"),
+        (lambda: vj.bernoulli_gaussian(0.1, -1), "variance must be"),
+        (lambda: vj.soft_threshold(-1), "threshold must be"),
+        (lambda: vj.wavelet(0), "levels must be"),
+        (lambda: vj.host_denoiser(3), "fn must be"),
+        (lambda: vj.dncnn()(np.ones(64), 1.0), "use wavelet"),
+        (lambda: vj.dncnn(FIXTURES / "measurement-v1-fijl.npz"), "not a weights file"),
+        (lambda: vj.load_dncnn(FIXTURES), "no file named like"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.slow
+def test_the_papers_bank_picks_its_net_inside_jit(data):
+    bank, x = vj.load_dncnn(data / "dncnn20"), load_image(data / "set11" / "cameraman.png")
+    apply = jax.jit(lambda bank, r, variance: bank(r, variance))
+    for sigma, least in ((25, 29.3), (50, 26.4)):
+        assert psnr(apply(bank, noisy(x, sigma / 255), (sigma / 255) ** 2), x) > least
