@@ -41,6 +41,6 @@ def nmse_db(estimate, truth):
     return float(decibels(error.mean() / np.mean(np.abs(truth).astype(float) ** 2)))
 
 
-def noisy(signal, sigma, seed=0):
+def noisy(signal, sigma, seed=99):
     noise = np.random.default_rng(seed).standard_normal(signal.shape)
     return (signal + sigma * noise).astype(signal.dtype)

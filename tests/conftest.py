@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -6,6 +8,21 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+# Small problems spend their time compiling, which these flags cut to a third.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure():
+    """Set XLA_FLAGS, even to nothing, to test with the compiler's own settings."""
+    if "XLA_FLAGS" not in os.environ:
+        # An XLA that does not know a flag aborts, so try them in another process.
+        trial = subprocess.run(
+            [sys.executable, "-c", "import jax; jax.numpy.ones(1)"],
+            env=os.environ | {"XLA_FLAGS": QUICK_COMPILATION},
+            capture_output=True,
+        )
+        os.environ["XLA_FLAGS"] = QUICK_COMPILATION if trial.returncode == 0 else ""
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import vampjax as vj
 from vampjax import archive, files
 
 GREY = np.arange(0, 240, 10, dtype=np.uint8).reshape(4, 6)
-COLOUR = np.stack([GREY, GREY[::-1], 255 - GREY], axis=-1)
+COLOUR = np.stack([GREY, GREY[::-1], 250 - GREY], axis=-1)
 MATRIX = np.array([[1.5, 0.0, -2.25], [0.0, 0.004, 1200.5]])
 RAMP = np.arange(30.0).reshape(5, 6)
 

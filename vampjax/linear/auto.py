@@ -110,12 +110,15 @@ def _plan(
 
 def _model_holds(problem: Problem, state: AutoState, now: _Pass, traces: FilterTraces) -> Array:
     """Under the Gaussian model the errors of the last x_AB and this x_BA are orthogonal."""
-    jump = now.x_ba - state.last.x_ab
+    last = state.last
+    jump = now.x_ba - last.x_ab
     slack = 100 * problem.rounding_var * problem.inner(now.x_ba, now.x_ba) / min(problem.rate, 1)
-    mismatch = (problem.inner(jump, jump) + slack) / (state.last.v_ab + now.v_ba + slack)
+    mismatch = jnp.log((problem.inner(jump, jump) + slack) / (last.v_ab + now.v_ba + slack))
     allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared) / traces.passed
+    # While a learned v_w still moves, the variances were off by about as much.
+    allowed += 2 * jnp.abs(jnp.log(last.noise_var / now.noise_var))
     is_bounded = now.v_ab < _MAX_GROWTH * state.lowest_v_ab + slack
-    return (jnp.abs(jnp.log(mismatch)) < allowed) & is_bounded
+    return (jnp.abs(mismatch) < allowed) & is_bounded
 
 
 @dataclasses.dataclass(frozen=True)

@@ -93,9 +93,10 @@ class Moments(NamedTuple):
         return polynomials @ self._needed(polynomials.shape[1] + power)[power:]
 
     def gram(self, left: np.ndarray, right: np.ndarray, power: int) -> np.ndarray:
-        degrees = np.arange(left.shape[1])
+        # Skipping the zeros above the degree reached so far matters at mpmath's speed.
+        degrees = np.arange(1 + np.nonzero((left != 0) | (right != 0))[1].max(initial=0))
         moments = self._needed(2 * len(degrees) - 1 + power)
-        return left @ moments[degrees[:, None] + degrees + power] @ right.T
+        return left[:, degrees] @ moments[degrees[:, None] + degrees + power] @ right[:, degrees].T
 
 
 class Nodes(NamedTuple):
