@@ -138,6 +138,8 @@ def demo(args: argparse.Namespace, results: Results) -> None:
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "vampjax", "demo"]
             options = {"cwd": folder, "check": True, "capture_output": True}
-            return [seconds(lambda: subprocess.run(command, **options).returncode) for _ in range(3)]
+            return [
+                seconds(lambda: subprocess.run(command, **options).returncode) for _ in range(3)
+            ]
 
     print(f"vampjax demo: {np.median(results.get('demo', run)):.1f} s\n")

@@ -47,7 +47,9 @@ def quality(args: argparse.Namespace, results: Results) -> None:
         )
         gains = ours - paper
         means = (f"{paper.mean():.2f}", f"{ours.mean():.2f}", f"{gains.mean():+.2f}")
-        rows.append((f"δ = {rate}, κ = {kappa:g}", *means, f"{gains.min():+.2f}, {gains.max():+.2f}"))
+        rows.append(
+            (f"δ = {rate}, κ = {kappa:g}", *means, f"{gains.min():+.2f}, {gains.max():+.2f}")
+        )
     print_table(("setting", "paper (dB)", "default (dB)", "gain", "least, most"), rows)
 
 

@@ -105,7 +105,10 @@ def warm(lab: Lab) -> None:
     runs |= {name: (method, 25) for name, method in PAPER_METHODS.items() if "WS" in name}
     kappas, axes = (1e2, 1e3, 1e4), _axes(3)
     rows = [
-        (name, *(_draw(ax, lab.simulate(*run, k), name) for ax, k in zip(axes, kappas, strict=True)))
+        (
+            name,
+            *(_draw(ax, lab.simulate(*run, k), name) for ax, k in zip(axes, kappas, strict=True)),
+        )
         for name, run in runs.items()
     ]
     for ax, kappa in zip(axes, kappas, strict=True):
