@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STARTS_AS_NUMBER = re.compile(r"""[\s"',;|]*[-+(]*(?:[.,]?\d|nan\b|inf\b)""", re.IGNORECASE)
+# A spreadsheet's mark for a missing number, which must not pass for a heading or a comment.
+_GAP = re.compile(r"""[\s"']*(?:#?[Nn]/[Aa]|NA|#[A-Z/0]+[!?])["']?\s*(?:[,;\t|]|$)""")
 _Row = tuple[int, list[str]]
 
 
@@ -36,10 +38,19 @@ def _number(text: str) -> float | complex:
     try:
         return float(text)
     except ValueError:
+        # Without an imaginary part, brackets are an accountant's minus sign.
+        if not re.search(r"[ij]\)?$", text):
+            raise
         return complex(re.sub(r"i(?=\)?$)", "j", text.replace(" ", "")))
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%")) and not _GAP.match(line)
+
+
 def _is_heading(line: str) -> bool:
+    if _GAP.match(line):
+        return False
     return not _STARTS_AS_NUMBER.match(line) or bool(
         re.search(r"[^\W\d_]{4}|\d[-/]\d+[-/]\d", line)
     )
@@ -102,7 +113,7 @@ def _table(text: str) -> np.ndarray:
     numbered = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;|"') and not _is_comment(line)
     ]
     start = next((i for i, (_, line) in enumerate(numbered) if not _is_heading(line)), None)
     if start is None:
