@@ -14,6 +14,7 @@ PARTS = {
     part.__name__: part
     for part in (
         costs.transform,
+        race.denoising,
         race.quality,
         race.speed,
         race.peers,

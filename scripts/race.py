@@ -20,6 +20,22 @@ from timing import time_to, timed_solve
 import vampjax as vj
 
 
+def denoising(args: argparse.Namespace, results: Results) -> None:
+    """The bundled denoiser's mean PSNR over set11, with unclipped Gaussian noise. Times nothing."""
+    images = [load_image(path) for path in sorted((args.data / "set11").glob("*.png"))]
+
+    def score(sigma: float) -> float:
+        rng = np.random.default_rng(0)
+        noisy = [x + sigma * rng.standard_normal(x.shape, np.float32) for x in images]
+        return np.mean(
+            [psnr(vj.dncnn()(v, sigma**2), x) for v, x in zip(noisy, images, strict=True)]
+        )
+
+    sigmas = (1, 5, 15, 25, 50, 90, 200, 500, 1500)
+    scores = [results.get(f"denoising {sigma}", score, sigma / 255) for sigma in sigmas]
+    print_table(("σ (of 255)", *map(str, sigmas)), [("PSNR", *(f"{s:.2f}" for s in scores))])
+
+
 def quality(args: argparse.Namespace, results: Results) -> None:
     """Mean PSNR over set11, against exact VAMP with the paper's DnCNN. Times nothing."""
     bank, rows = vj.load_dncnn(args.data / "dncnn20"), []

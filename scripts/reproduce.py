@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -182,12 +183,13 @@ def prediction(lab: Lab) -> None:
     print_table(("method", "iterations", "largest gap, image (dB)", "sparse (dB)"), rows)
 
 
-def methods(lab: Lab) -> None:
+def methods(lab: Lab, without: Sequence[str] = ()) -> None:
     """The stable methods side by side, in float32."""
     (ax,) = _axes(1)
     rows = [
         (name, run[1], _draw(ax, lab.simulate(*run, double=False), name))
         for name, run in MAIN_METHODS.items()
+        if name not in without
     ]
     print_table(("method", "iterations", "NMSE (dB)"), rows)
 
@@ -206,12 +208,15 @@ def main() -> None:
         add("--realizations", type=int)
         add("--denoiser", choices=("bundled", "paper"))
         add("--output", type=Path, default=Path("results"), help="folder for data and figures")
+        if experiment is methods:
+            add("--without", nargs="+", choices=MAIN_METHODS, default=(), help="methods to skip")
     args = parser.parse_args()
 
     chosen = zip((args.side, args.realizations, args.denoiser), SETTINGS[args.setting], strict=True)
     setting = Setting(args.data, *(given or preset for given, preset in chosen))
     name = f"{setting.side}-{setting.denoiser_name}"
-    args.experiment(Lab(setting, Results(args.output / f"reproduce-{name}.json")))
+    options = {"without": args.without} if "without" in args else {}
+    args.experiment(Lab(setting, Results(args.output / f"reproduce-{name}.json")), **options)
     plt.gcf().axes[-1].legend(fontsize=8)
     figure = args.output / f"{args.experiment.__name__}-{name}.png"
     plt.savefig(figure, dpi=90)

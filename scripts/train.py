@@ -1,4 +1,4 @@
-"""Rebuild the bundled denoiser's weights from DATA/train400. Run it again to resume."""
+"""Train the bundled denoiser's nets from scratch on DATA/train400. Run it again to resume."""
 
 import argparse
 from pathlib import Path

@@ -21,8 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, help="clean images; colour ones are converted to grey")
     add("-o", "--output", type=Path, required=True, help="the weights file, for dncnn(path)")
-    add("--from-scratch", action="store_true", help="follow the bundled weights' own recipe")
-    add("--steps", type=int, help="per net (default: 1000, or the whole recipe from scratch)")
+    add("--from-scratch", action="store_true", help="start from random weights; takes hours")
+    add("--steps", type=int, help="per net (default: 1000, or 26000 from scratch)")
 
 
 def _read_folder(folder: Path) -> dict[Path, np.ndarray]:
