@@ -1,5 +1,6 @@
 """The outer loop: Block A and Block B in turn, with stopping, status and history."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -186,10 +187,10 @@ def run(
     times = jnp.arange(max_iters, dtype=jnp.int32)
     end, records = lax.scan(iterate_if_running, start, times)
 
-    sound = end.sound
     # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
-    misfit = jnp.mean((problem.y - problem.A(sound.x)) ** 2)
-    is_lost = (sound.number < end.feedback.iteration) | (misfit > 2)
+    is_garbage = ~(jnp.mean((problem.y - problem.A(end.sound.x)) ** 2) <= 2)
+    sound = jax.tree.map(functools.partial(jnp.where, is_garbage), start.sound, end.sound)
+    is_lost = sound.number < end.feedback.iteration
     status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)
     status = jnp.where(is_lost & (status <= Status.MAX_ITERS.value), Status.DIVERGED.value, status)
     is_ok = status <= Status.MAX_ITERS.value

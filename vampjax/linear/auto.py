@@ -65,6 +65,7 @@ class AutoState(NamedTuple):
     lowest_v_ab: Array
     highest_level: Array
     is_gaussian: Array
+    pointwise: Array
 
 
 def _where(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
@@ -72,11 +73,11 @@ def _where(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
 
 
 def _plan(
-    problem: Problem, state: AutoState, v_ba: Array, v_w: Array, is_vamp: Array, level: Array
+    problem: Problem, state: AutoState, v_ba: Array, v_w: Array, is_vamp: Array, penalty: Array
 ) -> _Plan:
     """Choose ρ, extending the Lanczos run as far as that needs and the budget allows."""
     size, shifts = problem.A.columns, state.probe.shifts
-    wanted = jnp.where(is_vamp, v_w / v_ba, fallback.penalty(level, v_w))
+    wanted = jnp.where(is_vamp, v_w / v_ba, penalty)
     ideal = jnp.minimum(jnp.sum(shifts < wanted), len(shifts) - 1)
 
     def is_short(probe: FilterProbe) -> Array:
@@ -144,7 +145,7 @@ class Auto:
     def init(self, problem: Problem, key: Array, max_iters: int) -> AutoState:
         probe_key, spread_key = jax.random.split(key)
         offsets, infinity = Offsets.of(problem), jnp.full_like(problem.noise_var, jnp.inf)
-        start = offsets.start(problem)
+        start, spread = offsets.start(problem), fallback.Spread.of(problem, spread_key)
         return AutoState(
             probe=start_probe(problem.A, probe_key, problem.live_rows),
             offsets=offsets,
@@ -156,7 +157,8 @@ class Auto:
             anchor_level=infinity,
             lowest_v_ab=infinity,
             highest_level=infinity,
-            is_gaussian=fallback.spreads_evenly(problem, spread_key),
+            is_gaussian=spread.is_even,
+            pointwise=spread.pointwise,
         )
 
     def step(
@@ -165,8 +167,8 @@ class Auto:
         A, last, shifts = problem.A, state.last, state.probe.shifts
         is_first = feedback.iteration == 0
         is_vamp = state.is_gaussian | is_first
-        relaxed = fallback.next_x_ba(last.x_ba, last.x_ab, feedback.estimate)
-        x_ba = jnp.where(is_first, last.x_ba, jnp.where(is_vamp, feedback.x_ba, relaxed))
+        admm_x_ba = fallback.next_x_ba(last.x_ba, last.x_ab, feedback.estimate)
+        x_ba = jnp.where(is_first, last.x_ba, jnp.where(is_vamp, feedback.x_ba, admm_x_ba))
         z = (problem.y - A(x_ba)) * problem.live_rows
         energy, v_w = problem.inner(z, z), last.noise_var
         if problem.learn_noise:
@@ -176,8 +178,10 @@ class Auto:
         # A poor forecast must not blind the solve to an error that is plain to see in z.
         plain = jnp.minimum(energy - problem.rate * v_w, last.v_ba) / 10
         known = filter_traces(state.probe, A.columns)
-        level = fallback.next_level(known, shifts, last.v_ab, forecast, v_w, state.highest_level)
-        plan = _plan(problem, state, jnp.maximum(forecast, plain), v_w, is_vamp, level)
+        level = fallback.next_level(known, shifts, last.v_ab, forecast, v_w, state.pointwise)
+        level = jnp.minimum(level, state.highest_level)
+        penalty = fallback.penalty(known, shifts, level, v_w)
+        plan = _plan(problem, state, jnp.maximum(forecast, plain), v_w, is_vamp, penalty)
         shift, traces = plan.shift, jax.tree.map(lambda values: values[plan.rung], plan.grid)
         max_steps = jnp.minimum(4 * state.budget, self.max_steps)
         solution, steps = solve_shifted(problem, shift, z, state.solution, plan.accuracy, max_steps)

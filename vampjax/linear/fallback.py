@@ -5,6 +5,8 @@ better than the average. VAMP's variance recursion, damped, still sets the denoi
 it settles where the denoiser's divergence equals the share of the signal that is measured.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,34 +17,37 @@ from vampjax.operators.filters import FilterTraces
 MAX_BUDGET = 192
 SOLVE_ACCURACY = 0.01
 # ADMM moves in small steps, so a small step says less about convergence.
-TOL_FACTOR = 0.03
-_RELAXATION = 1.2
+TOL_FACTOR = 0.4
+# Tuned on the imaging problems of scripts/stress.py.
 _LEVEL_DAMPING = 0.3
-_LEVEL_BOOST = 1.1
-_PENALTY = 0.6
+_LEVEL_BOOST, _POINTWISE_BOOST = 1.7, 0.8
+_RISE_MARGIN = 1.8
+_PENALTY = 1.65
 
 
-def spreads_evenly(problem: Problem, key: Array) -> Array:
-    """Whether AᵀA scatters half a signal over both halves, as a randomly oriented operator does.
+class Spread(NamedTuple):
+    """Where AᵀA, less its mean diagonal, sends a signal."""
 
-    Blur, masks and smooth sampling densities keep it where it was.
-    """
-    size, parts = problem.A.columns, problem.planes[0]
-    is_inside = jnp.tile(jnp.arange(size // parts) < size // parts // 2, parts)
-    signal = jax.random.rademacher(key, (size,), problem.y.dtype) * is_inside
-    response = problem.A.adjoint(problem.A(signal))
-    scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
-    return ~(
-        jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2) < 0.3 * jnp.sum(scattered)
-    )
+    is_even: Array  # everywhere alike, as a randomly oriented operator does
+    pointwise: Array  # the share that stays on its own entry: 1 for a mask, 0 for a blur
+
+    @classmethod
+    def of(cls, problem: Problem, key: Array) -> "Spread":
+        """Probe with random signs on random entries of the signal's first half."""
+        size, parts = problem.A.columns, problem.planes[0]
+        is_inside = jnp.tile(jnp.arange(size // parts) < size // parts // 2, parts)
+        signal = jnp.round(jax.random.uniform(key, (size,), problem.y.dtype, -1, 1)) * is_inside
+        response = problem.A.adjoint(problem.A(signal))
+        scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
+        outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
+        on_probe = jnp.sum(scattered * signal**2)
+        beside = jnp.sum(scattered * is_inside) - on_probe
+        pointwise = jnp.where(on_probe > beside, 1 - beside / on_probe, 0)
+        return cls(~(outside < 0.3 * jnp.sum(scattered)), pointwise)
 
 
 def next_x_ba(x_ba: Array, x_ab: Array, estimate: Array) -> Array:
-    return x_ba + _RELAXATION * (estimate - (x_ba + x_ab) / 2)
-
-
-def penalty(level: Array, v_w: Array) -> Array:
-    return _PENALTY * v_w / level
+    return estimate + (x_ba - x_ab) / 2
 
 
 def _at(values: Array, traces: FilterTraces, shifts: Array, shift: Array) -> Array:
@@ -50,13 +55,22 @@ def _at(values: Array, traces: FilterTraces, shifts: Array, shift: Array) -> Arr
     return jnp.exp(jnp.interp(jnp.log(shift), jnp.log(shifts), jnp.log(values + 1e-30)))
 
 
+def penalty(traces: FilterTraces, shifts: Array, level: Array, v_w: Array) -> Array:
+    """VAMP's fixed point has v_w/level. Where little is measured, a weaker prior does better."""
+    share = _at(traces.passed / (traces.passed + traces.stopped), traces, shifts, v_w / level)
+    return _PENALTY * jnp.sqrt(share) * v_w / level
+
+
 def next_level(
-    traces: FilterTraces, shifts: Array, level: Array, v_ba: Array, v_w: Array, highest: Array
+    traces: FilterTraces, shifts: Array, level: Array, v_ba: Array, v_w: Array, pointwise: Array
 ) -> Array:
     """Move the denoiser's noise variance part of the way to VAMP's v_AB = v_BA·Σ(1 − f)/Σf."""
     odds = _at(traces.stopped / traces.passed, traces, shifts, v_w / v_ba)
-    factor = jnp.clip(_LEVEL_BOOST * v_ba * odds / level, 0.1, 10) ** _LEVEL_DAMPING
-    return jnp.clip(level * factor, 1e-14, highest)
+    # Errors on missing pixels pass for texture, which a denoiser at VAMP's level lets grow.
+    factor = (_LEVEL_BOOST + _POINTWISE_BOOST * pointwise) * v_ba * odds / level
+    # A higher level raises v_BA in turn, so a slight wish to rise would never be met.
+    factor = jnp.minimum(factor, jnp.maximum(factor / _RISE_MARGIN, 1))
+    return jnp.maximum(level * jnp.clip(factor, 0.1, 10) ** _LEVEL_DAMPING, 1e-14)
 
 
 def next_noise_var(
