@@ -145,6 +145,14 @@ def test_a_breakdown_returns_the_last_sound_iterate(method):
     assert_allclose(10 ** (nmse_db(sol.x, problem.x) / 10), sol.history.nmse[-1], rtol=1e-3)
 
 
+def test_an_iterate_ruined_by_lost_precision_is_not_returned(float64):
+    problem = sparse_problem(seed=3)
+    with pytest.warns(vj.SolveWarning):
+        sol = problem.solve(method=vj.WarmCG(5, "moments"), max_iters=12, truth=problem.x)
+    assert sol.num_iters > 2
+    assert sol.history.nmse[-1] < 4 * sol.history.nmse.min()
+
+
 @pytest.mark.parametrize("correction", ["recursive", "moments"])
 def test_single_memory_starts_as_cold_cg(correction):
     problem = sparse_problem(kappa=10)

@@ -17,7 +17,7 @@ from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unfla
 from vampjax.solution import History, Solution, Status
 
 _RUNNING = -1
-# v_AB against its lowest value so far: up to the first an iterate is sound, past the second lost.
+# An error against its lowest so far: up to the first an iterate is sound, past the second lost.
 _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
 # Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
 _PATIENCE = 8
@@ -42,6 +42,7 @@ class _Loop(NamedTuple):
     status: Array
     model_v_ba: Array  # what an MMSE denoiser's v_BA would be
     lowest_v_ab: Array
+    lowest_misfit: Array
     stalled: Array
     record: History
 
@@ -81,7 +82,7 @@ def _prepare(
 
 
 def _advance(
-    loop: _Loop, message: Message, estimate: Array, divergence: Array, tol: Array
+    loop: _Loop, message: Message, estimate: Array, divergence: Array, misfit: Array, tol: Array
 ) -> _Loop:
     """Form the next feedback, and judge the iteration."""
     t, v_ab, calibrated = loop.feedback.iteration, message.v_ab, jnp.asarray(message.calibrated)
@@ -94,6 +95,8 @@ def _advance(
 
     rounding = (_ROUNDING * jnp.finfo(v_ab.dtype).eps) ** 2 * jnp.mean(estimate**2)
     growth = jnp.where(calibrated, v_ab / (loop.lowest_v_ab + 100 * rounding), 0)
+    # A correction that has lost its precision can ruin x while v_AB still looks small.
+    growth = jnp.maximum(growth, misfit / (loop.lowest_misfit + loop.sound.mse + 100 * rounding))
     is_stalled = calibrated & (message.tol_factor == 1) & (v_ab > (1 - tol) * loop.lowest_v_ab)
     stalled = jnp.where(is_stalled, loop.stalled + 1, 0)
     change = jnp.mean((estimate - loop.feedback.estimate) ** 2)
@@ -115,6 +118,7 @@ def _advance(
         model_v_ba=model_v_ba,
         # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
         lowest_v_ab=jnp.minimum(loop.lowest_v_ab, jnp.maximum(v_ab, loop.record.v_ab)),
+        lowest_misfit=jnp.minimum(loop.lowest_misfit, misfit),
         stalled=stalled,
         record=History(v_ab, message.v_ba, jnp.asarray(message.steps, jnp.int32), mse, None),
     )
@@ -149,6 +153,11 @@ def run(
         errors, size = (root_mean_square(jnp.abs(v)) for v in (signal(flat) - truth, truth))
         return (ratio(errors, size) ** 2).astype(flat.dtype)
 
+    def misfit(flat: Array) -> Array:
+        residual = problem.y - problem.A(flat)
+        return problem.inner(residual, residual)
+
+    zero, none = jnp.zeros_like(problem.noise_var), jnp.zeros((), jnp.int32)
     origin = jnp.zeros(problem.A.columns, problem.y.dtype)
     # One probe for the whole solve makes the iteration a fixed map, which can converge.
     probe = sign_probe(probe_key, signal(origin))
@@ -159,7 +168,9 @@ def run(
         noisy = signal(jnp.nan_to_num(message.x_ab, posinf=0, neginf=0))
         v_ab = jnp.where((message.v_ab > 0) & jnp.isfinite(message.v_ab), message.v_ab, 1)
         estimate, divergence = denoise(denoiser, noisy, variance(v_ab), probe)
-        loop = _advance(loop, message, flatten(estimate) / x_unit, divergence, tol)
+        estimate = flatten(estimate) / x_unit
+        seen = zero if message.is_checked else misfit(estimate)
+        loop = _advance(loop, message, estimate, divergence, seen, tol)
         if listener is not None:
             progress.notify(listener, loop.feedback.iteration, variance(loop.record.mse))
         record = loop.record.replace(nmse=nmse(loop.feedback.estimate))
@@ -172,7 +183,6 @@ def run(
         )
         return loop, loop.record
 
-    zero, none = jnp.zeros_like(problem.noise_var), jnp.zeros((), jnp.int32)
     blank = History(zero, zero, none, zero, nmse(origin))
     start = _Loop(
         method.init(problem, method_key, max_iters),
@@ -181,6 +191,7 @@ def run(
         status,
         zero,
         zero + jnp.inf,
+        zero + jnp.inf,
         none,
         blank,
     )
@@ -188,7 +199,7 @@ def run(
     end, records = lax.scan(iterate_if_running, start, times)
 
     # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
-    is_garbage = ~(jnp.mean((problem.y - problem.A(end.sound.x)) ** 2) <= 2)
+    is_garbage = ~(misfit(end.sound.x) <= 2 * problem.inner(problem.y, problem.y))
     sound = jax.tree.map(functools.partial(jnp.where, is_garbage), start.sound, end.sound)
     is_lost = sound.number < end.feedback.iteration
     status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)

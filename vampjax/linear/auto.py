@@ -231,6 +231,13 @@ class Auto:
             is_gaussian=is_gaussian,
         )
         message = Message(
-            now.x_ab, now.v_ab, now.v_ba, now.noise_var, steps, is_gaussian, tol_factor
+            now.x_ab,
+            now.v_ab,
+            now.v_ba,
+            now.noise_var,
+            steps,
+            is_gaussian,
+            tol_factor,
+            is_checked=True,
         )
         return state, message

@@ -72,6 +72,7 @@ class Message(NamedTuple):
     steps: Array | int
     calibrated: Array | bool = True  # v_ab and v_ba estimate the true error variances
     tol_factor: Array | float = 1.0  # below 1 when a small step does not yet mean convergence
+    is_checked: bool = False  # the method tests its own model, which spares the driver a product
 
 
 @runtime_checkable
