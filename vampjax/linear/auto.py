@@ -12,7 +12,7 @@ from vampjax.linear import fallback
 from vampjax.linear.base import Feedback, Message, Problem
 from vampjax.linear.offsets import Offsets
 from vampjax.linear.shifted import solve_shifted
-from vampjax.linear.variances import estimate_variances, first_guesses, predict_v_ab
+from vampjax.linear.variances import estimate_variances, first_guesses, measure_v_ab, predict_v_ab
 from vampjax.operators.filters import (
     CHEAP_INDEX,
     FilterProbe,
@@ -193,11 +193,13 @@ class Auto:
         )
         v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
         x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.columns, shift)
-        vamp = _Pass(x_ba, x_ab, v_ba, predict_v_ab(traces, shift, v_ba, noise_var), noise_var)
+        v_ab = measure_v_ab(traces, shift, energies[0], v_ba, noise_var)
+        vamp = _Pass(x_ba, x_ab, v_ba, v_ab, noise_var)
         is_gaussian = state.is_gaussian & (is_first | _model_holds(problem, state, vamp, traces))
 
         # The fallback begins at a high noise level, so that holes in the data fill in quickly.
-        first_level = problem.inner(update, update) + problem.least_variance
+        noise_level = predict_v_ab(traces, shift, problem.least_variance, noise_var)
+        first_level = jnp.maximum(problem.inner(update, update), noise_level)
         best = (
             x_ba + update,
             jnp.where(is_first, first_level, jnp.minimum(vamp.v_ab, state.anchor_level)),

@@ -17,6 +17,18 @@ def predict_v_ab(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) ->
     return size * (v_ba * traces.spread + v_w / shift * traces.mixed) / traces.passed**2
 
 
+def measure_v_ab(
+    traces: FilterTraces, shift: Array, energy: Array, v_ba: Array, v_w: Array
+) -> Array:
+    """The predicted v_AB, scaled by how far `energy` = |Aᵀu|² is from its own prediction.
+
+    In heavy noise a denoiser's divergence swings with a small error in the variance it is told,
+    so a v_AB that followed the forecast alone would oscillate.
+    """
+    expected = v_ba * traces.passed_squared + v_w / shift * traces.mixed
+    return predict_v_ab(traces, shift, v_ba, v_w) * jnp.clip(energy / expected, 0.5, 2)
+
+
 def first_guesses(
     problem: Problem, traces: FilterTraces, shift: Array, energies: tuple[Array, Array], v_w: Array
 ) -> tuple[Array, Array]:
