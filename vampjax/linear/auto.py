@@ -198,12 +198,8 @@ class Auto:
         is_gaussian = state.is_gaussian & (is_first | _model_holds(problem, state, vamp, traces))
 
         # The fallback begins at a high noise level, so that holes in the data fill in quickly.
-        noise_level = predict_v_ab(traces, shift, problem.least_variance, noise_var)
-        first_level = jnp.maximum(problem.inner(update, update), noise_level)
-        best = (
-            x_ba + update,
-            jnp.where(is_first, first_level, jnp.minimum(vamp.v_ab, state.anchor_level)),
-        )
+        first_level = problem.inner(update, update) + problem.least_variance
+        best = x_ba + update, jnp.where(is_first, first_level, v_ab)
         is_best = is_first | (is_gaussian & (vamp.v_ab < state.lowest_v_ab))
         anchor, anchor_level = _where(is_best, best, (state.anchor, state.anchor_level))
         restart = _Pass(anchor, anchor, forecast, anchor_level, v_w)
