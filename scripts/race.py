@@ -18,22 +18,25 @@ from results import Results, print_table
 from timing import time_to, timed_solve
 
 import vampjax as vj
+from vampjax.denoisers.divergence import Denoiser
 
 
 def denoising(args: argparse.Namespace, results: Results) -> None:
-    """The bundled denoiser's mean PSNR over set11, with unclipped Gaussian noise. Times nothing."""
+    """Each denoiser's mean PSNR over set11, with unclipped Gaussian noise. Times nothing."""
     images = [load_image(path) for path in sorted((args.data / "set11").glob("*.png"))]
 
-    def score(sigma: float) -> float:
+    def score(denoiser: Denoiser, sigma: float) -> float:
         rng = np.random.default_rng(0)
-        noisy = [x + sigma * rng.standard_normal(x.shape, np.float32) for x in images]
-        return np.mean(
-            [psnr(vj.dncnn()(v, sigma**2), x) for v, x in zip(noisy, images, strict=True)]
-        )
+        pairs = ((x + sigma * rng.standard_normal(x.shape, np.float32), x) for x in images)
+        return np.mean([psnr(denoiser(noisy, sigma**2), x) for noisy, x in pairs])
 
     sigmas = (1, 5, 15, 25, 50, 90, 200, 500, 1500)
-    scores = [results.get(f"denoising {sigma}", score, sigma / 255) for sigma in sigmas]
-    print_table(("σ (of 255)", *map(str, sigmas)), [("PSNR", *(f"{s:.2f}" for s in scores))])
+    denoisers = {"`dncnn()`": vj.dncnn(), "DnCNN-20": vj.load_dncnn(args.data / "dncnn20")}
+    rows = [
+        (name, *(f"{results.get(f'{name} σ={s}', score, denoiser, s / 255):.2f}" for s in sigmas))
+        for name, denoiser in denoisers.items()
+    ]
+    print_table(("σ (of 255)", *map(str, sigmas)), rows)
 
 
 def quality(args: argparse.Namespace, results: Results) -> None:

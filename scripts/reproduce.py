@@ -34,7 +34,7 @@ MAIN_METHODS = {
     "adaptive CG": RULES["both rules"],
     "WS quadrature": (vj.WarmCG(5), 25),
 }
-_MPMATH_ITERATIONS = 16
+_MPMATH_ITERATIONS, _SPARSE_ITERATIONS = 16, 25
 
 
 def _axes(count: int, **shared: object) -> list[Axes]:
@@ -162,25 +162,26 @@ def prediction(lab: Lab) -> None:
     """`state_evolution` against the mean of solves, on the image and on a sparse signal."""
     sparse = Lab(dataclasses.replace(lab.setting, denoiser_name="sparse"), lab.results)
     runs = MAIN_METHODS | {"WS quadrature": (vj.WarmCG(5), 50)}
-    rows = [[name, iterations] for name, (_, iterations) in runs.items()]
+    rows = [[name] for name in runs]
 
     def predict(setting: Setting, method: object, iterations: int, kappa: float) -> np.ndarray:
         A, x, _, noise_var = setting.draw(0, kappa)
         A = A if method == vj.Exact() else black_box(A)
         return vj.state_evolution(A, x, setting.denoiser, noise_var, method, iterations).nmse
 
-    problems = (("image", lab, KAPPA), ("sparse signal", sparse, 100.0))
-    for ax, (title, source, kappa) in zip(_axes(2), problems, strict=True):
-        for index, (name, run) in enumerate(runs.items()):
-            double = name != "adaptive CG"
+    problems = (("image", lab, KAPPA, 0), ("sparse signal", sparse, 100.0, _SPARSE_ITERATIONS))
+    for ax, (title, source, kappa, least) in zip(_axes(2), problems, strict=True):
+        for index, (name, (method, iterations)) in enumerate(runs.items()):
+            run, double = (method, max(iterations, least)), name != "adaptive CG"
             simulated = source.simulate(*run, kappa, double)
             expected = source.get(f"SE {run}", predict, source.setting, *run, kappa, double=double)
             _draw(ax, simulated, name, ".", color=f"C{index}")
             ax.plot(1 + np.arange(run[1]), decibels(expected), color=f"C{index}", linewidth=1)
             gap = prediction_gap(decibels(expected), decibels(simulated["nmse"].mean(0)))
-            rows[index].append(f"{gap.max():.2f}")
+            sound = simulated["sound"].min()
+            rows[index].append(f"{gap[:sound].max():.2f} over {sound} iterations")
         ax.set_title(f"{title}: solves (dots) and prediction")
-    print_table(("method", "iterations", "largest gap, image (dB)", "sparse (dB)"), rows)
+    print_table(("method", "largest gap, image (dB)", "sparse (dB)"), rows)
 
 
 def methods(lab: Lab, without: Sequence[str] = ()) -> None:

@@ -44,7 +44,7 @@ def test_the_papers_experiment(data):
 @pytest.mark.slow
 def test_variable_density_fourier_sampling(data):
     x = load_image(data / "set11" / "cameraman.png")
-    A = vj.fourier(variable_density_mask(256, 0.27, 0, decay=1))
+    A = vj.fourier(variable_density_mask(256, 0.27, 0, decay=0.8))
     noise = np.random.default_rng(0).standard_normal((*A.output_shape, 2)) @ [1, 1j]
     y = A(x) + (1e-4 / 2) ** 0.5 * noise
     sol = vj.solve(A, y, vj.dncnn(), 1e-4)

@@ -1,3 +1,4 @@
+import io
 import json
 import zipfile
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import tifffile
 from common import FIXTURES
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -25,6 +27,12 @@ def deep(pixels):
     return pixels.astype(np.uint16) * 257
 
 
+def tiff(pixels):
+    buffer = io.BytesIO()
+    tifffile.imwrite(buffer, pixels)
+    return buffer.getvalue()
+
+
 @pytest.mark.parametrize(
     ("name", "image", "expected"),
     [
@@ -37,8 +45,8 @@ def deep(pixels):
         ("rgba.png", Image.fromarray(COLOUR).convert("RGBA"), COLOUR),
         ("palette.png", Image.fromarray(COLOUR).quantize(), COLOUR),
         ("16 colour.png", imagecodecs.png_encode(deep(COLOUR) + 1), COLOUR + 1 / 257),
-        ("16 colour.tif", imagecodecs.tiff_encode(deep(COLOUR) + 1), COLOUR + 1 / 257),
-        ("double.tif", imagecodecs.tiff_encode(GREY / 255), GREY),
+        ("16 colour.tif", tiff(deep(COLOUR) + 1), COLOUR + 1 / 257),
+        ("double.tif", tiff(GREY / 255), GREY),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -114,6 +114,15 @@ def test_state_evolution_follows_the_mean_of_solves(float64, method, iterations)
     assert prediction_gap(decibels(se.nmse), decibels(np.mean(runs, axis=0))).max() < 0.5
 
 
+def test_state_evolution_of_long_cg_runs_does_not_beat_exact_vamp():
+    A, x, _, noise_var = sparse_problem(2**16)
+    exact, adaptive = (
+        decibels(vj.state_evolution(A, x, PRIOR, noise_var, method, 25).nmse[-8:])
+        for method in (vj.Exact(), vj.AdaptiveCG())
+    )
+    assert_allclose(adaptive, exact, atol=0.5)
+
+
 def test_state_evolution_refuses_what_it_cannot_predict():
     A, x, _, noise_var = sparse_problem()
     with pytest.raises(ValueError, match="no state evolution"):

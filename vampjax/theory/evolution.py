@@ -138,7 +138,12 @@ def _evolve(
         feedback = loop.feedback._replace(x_ba=limit.error(coordinates))
         state, message = method.step(problem, loop.method, feedback)
 
-        h_basis, coordinates = _extend(loop.h_basis, message.x_ab / math.sqrt(limit.columns), t)
+        # In the limit h ⊥ q. Rounding in a long CG run's γ_A would leave some q in h, which then
+        # passes for fresh noise and predicts too small an error.
+        change = message.x_ab - feedback.x_ba
+        overlaps = (jnp.sum(vector * feedback.x_ba) for vector in (message.x_ab, change))
+        h = message.x_ab - ratio(*overlaps) * change
+        h_basis, coordinates = _extend(loop.h_basis, h / math.sqrt(limit.columns), t)
         white = loop.white.at[t].set(jax.random.normal(key, (count,), signal.dtype))
         noisy = signal + jnp.matmul(coordinates, white, precision="highest").reshape(q.shape)
         v_ab = jnp.sum(coordinates**2) * x_parts * unit**2
