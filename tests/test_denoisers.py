@@ -105,3 +105,10 @@ def test_the_papers_bank_picks_its_net_inside_jit(data):
     apply = jax.jit(lambda bank, r, variance: bank(r, variance))
     for sigma, least in ((25, 29.3), (50, 26.4)):
         assert psnr(apply(bank, noisy(x, sigma / 255), (sigma / 255) ** 2), x) > least
+
+
+def test_dncnn_has_no_jump_between_its_two_nets():
+    x = noisy(camera(), 0.25)
+    estimates = np.array([vj.dncnn()(x, sigma**2) for sigma in np.linspace(0.22, 0.34, 60)])
+    changes = np.linalg.norm(np.diff(estimates, axis=0), axis=(1, 2))
+    assert np.max(changes[1:] / changes[:-1]) < 1.5

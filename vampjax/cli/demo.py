@@ -1,8 +1,9 @@
 """Measure an image, recover it, and draw the result."""
 
 import argparse
+import threading
 import time
-from importlib import resources
+from importlib import import_module, resources
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,8 @@ def run(args: argparse.Namespace) -> int:
     size = "×".join(map(str, x.shape))
     print(f"Recovering {size} values from {y.size:,} measurements ({args.rate:.0%})", flush=True)
 
+    # Matplotlib loads while the solve compiles.
+    threading.Thread(target=import_module, args=["vampjax.plots"]).start()
     start = time.perf_counter()
     solution = vj.solve(A, y, vj.dncnn(), noise_var, truth=x, progress=True)
     seconds = time.perf_counter() - start

@@ -18,6 +18,7 @@ from vampjax.denoisers.network import MultiScaleDnCNN, contrast
 from vampjax.denoisers.planes import by_plane, by_strip
 
 _FORMAT_VERSION = 1
+_FADE = 0.15
 NET_NAMES = ("fine", "light")
 
 
@@ -33,11 +34,11 @@ class TrainedNet(struct.PyTreeNode):
 
 
 class BundledDnCNN(struct.PyTreeNode):
-    """Uses `light` where σ exceeds `switch` times the image's contrast, and `fine` below."""
+    """Uses `light` where σ exceeds `switch` times the image's contrast, fading to `fine` below."""
 
     fine: TrainedNet
     light: TrainedNet
-    switch: Array | float = 1.1
+    switch: Array | float = 1.05
 
     def _grey(self, noisy: Array, variance: Array) -> Array:
         # Dividing by the image's own contrast is what frees the result from units and offset.
@@ -47,9 +48,11 @@ class BundledDnCNN(struct.PyTreeNode):
         image = (noisy - mean) / unit
         ratio = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
         single = image.astype(jnp.float32)
-        estimate = lax.cond(
-            ratio > self.switch, lambda: self.light(single, ratio), lambda: self.fine(single, ratio)
-        )
+        # A solve whose noise level settles on a jump between the nets would never converge.
+        share = jnp.clip((1 - ratio / self.switch) / _FADE, 0, 1).astype(jnp.float32)
+        fine = lax.cond(share > 0, lambda: self.fine(single, ratio), lambda: single)
+        light = lax.cond(share < 1, lambda: self.light(single, ratio), lambda: single)
+        estimate = share * fine + (1 - share) * light
         return noisy + unit * (estimate - single)
 
     @jax.jit
