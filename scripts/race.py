@@ -179,10 +179,10 @@ def _scico(args, A, x, y, noise_var, variant: str, penalty: float) -> dict:
 
 # Each peer with its grid. Penalties are in units of v_w/σ², and TV's weight in units of v_w.
 PEERS = {
-    "ADMM, `dncnn()`": (_admm, [(30, 50, 80), (0.3, 1, 3), (40,)]),
+    "ADMM, `dncnn()`": (_admm, [(50, 80, 120), (1, 3, 10), (40, 120)]),
     "D-AMP, `dncnn()`": (_d_amp, [(1, 0.5, 0.2, 0.1)]),
-    "PyLops TV": (_total_variation, [(0.1, 0.3), (5, 15, 45)]),
-    "SCICO ADMM": (_scico, [("6H", "17H"), (0.5, 2, 8)]),
+    "PyLops TV": (_total_variation, [(0.03, 0.1, 0.3), (15, 45, 135)]),
+    "SCICO ADMM": (_scico, [("6H", "17H"), (2, 8, 32)]),
 }
 
 

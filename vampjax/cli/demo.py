@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     # Matplotlib loads while the solve compiles.
     threading.Thread(target=import_module, args=["vampjax.plots"]).start()
     start = time.perf_counter()
-    solution = vj.solve(A, y, vj.dncnn(), noise_var, truth=x, progress=True)
+    solution = vj.solve(A, y, vj.dncnn(), noise_var, tol=0.01, truth=x, progress=True)
     seconds = time.perf_counter() - start
     least_squares = A.adjoint(np.asarray(y) / np.asarray(A.singular_values) ** 2)
     plain, ours = psnr(least_squares, x), psnr(solution.x, x)
