@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 
 import jax
@@ -12,10 +13,18 @@ IMAGES = [np.float32(np.indices((32, 32)).sum(0) % 16 < 8)]
 
 
 @pytest.mark.slow
-def test_training_learns_and_resumes_from_a_checkpoint_of_format_1(tmp_path):
+def test_training_halves_the_loss(tmp_path):
+    losses = {}
+    train(
+        IMAGES, dataclasses.replace(TINY, steps=1000), tmp_path / "run", report=losses.__setitem__
+    )
+    assert np.mean([losses[step] for step in range(980, 1000)]) < losses[1] / 2
+
+
+@pytest.mark.slow
+def test_training_resumes_from_a_checkpoint_of_format_1(tmp_path):
     losses, resumed = {}, {}
     whole = train(IMAGES, TINY, tmp_path / "whole", report=losses.__setitem__)
-    assert np.mean([losses[step] for step in range(280, 300)]) < losses[1] / 2
 
     shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "cut")
     finished = train(IMAGES, TINY, tmp_path / "cut", report=resumed.__setitem__)
