@@ -65,7 +65,9 @@ def test_exif_rotation_is_applied(tmp_path):
 
 def test_ambiguous_images_are_refused(tmp_path):
     Image.fromarray(np.stack([GREY, GREY], -1)).save(tmp_path / "clear.png")
-    Image.fromarray(GREY).save(tmp_path / "stack.tif", append_images=[Image.fromarray(GREY)])
+    Image.fromarray(GREY).save(
+        tmp_path / "stack.tif", save_all=True, append_images=[Image.fromarray(GREY)]
+    )
     Image.new("1", (9000, 9000)).save(tmp_path / "huge.png")
     for name, cause in (
         ("clear.png", "transparent"),
