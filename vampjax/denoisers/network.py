@@ -1,5 +1,7 @@
 """The bundled denoiser's network: a small noise-conditioned, multi-scale DnCNN."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,6 +50,16 @@ def _detail(images: Array) -> Array:
     return images - (p[:, 2:, 1:-1] + p[:, :-2, 1:-1] + p[:, 1:-1, 2:] + p[:, 1:-1, :-2]) / 4
 
 
+def _convolve(features: Array, channels: int, name: str, **options: Any) -> Array:
+    """A 3×3 convolution that keeps the size.
+
+    XLA runs a small convolution on one CPU core, unless its output is larger than its input. So
+    this one makes two rows too many, which is 1.6 times faster on two cores.
+    """
+    layer = nn.Conv(channels, (3, 3), padding=((2, 2), (1, 1)), name=name, **options)
+    return layer(features)[:, 1:-1]
+
+
 class GatedBlock(nn.Module):
     """A residual block in which half the channels gate the other half."""
 
@@ -56,10 +68,10 @@ class GatedBlock(nn.Module):
         channels, zeros = features.shape[-1], nn.initializers.zeros
         gain = 1 + nn.Dense(channels, kernel_init=zeros, name="gain")(level)
         bias = nn.Dense(channels, kernel_init=zeros, name="bias")(level)
-        hidden = nn.Conv(channels, (3, 3), use_bias=False, name="first")(features) * gain + bias
+        hidden = _convolve(features, channels, "first", use_bias=False) * gain + bias
         value, gate = jnp.split(hidden, 2, axis=-1)
-        second = nn.Conv(channels, (3, 3), use_bias=False, kernel_init=zeros, name="second")
-        return features + second(value * _saturate(gate))
+        gated = value * _saturate(gate)
+        return features + _convolve(gated, channels, "second", use_bias=False, kernel_init=zeros)
 
 
 class MultiScaleDnCNN(nn.Module):
@@ -89,7 +101,7 @@ class MultiScaleDnCNN(nn.Module):
         inputs = jnp.concatenate(
             [images * shrink, 4 * _saturate(_detail(images) / (4 * ratio))], -1
         )
-        features = blocks(nn.Conv(self.widths[0], (3, 3), name="head")(_fold(inputs)), "down", 0)
+        features = blocks(_convolve(_fold(inputs), self.widths[0], "head"), "down", 0)
         skips = []
         for scale in range(1, len(self.widths)):
             skips.append(features)
@@ -98,5 +110,5 @@ class MultiScaleDnCNN(nn.Module):
         for scale, skip in reversed(list(enumerate(skips))):
             grown = nn.Dense(4 * self.widths[scale], name=f"grow{scale}")(features)
             features = blocks(skip + _unfold(grown, skip), "up", scale)
-        tail = nn.Conv(4, (3, 3), kernel_init=nn.initializers.zeros, name="tail")(features)
+        tail = _convolve(features, 4, "tail", kernel_init=nn.initializers.zeros)
         return (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]
