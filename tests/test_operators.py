@@ -36,7 +36,9 @@ def scipy_fijl(A, x):
     return np.asarray(A.singular_values) * spectrum[np.asarray(A.rows)]
 
 
-@pytest.mark.parametrize("shape", [(1,), (2,), (1009,), (15, 7), (32, 48), (6, 5, 3), (768, 512)])
+@pytest.mark.parametrize(
+    "shape", [(1,), (2,), (1009,), (15, 7), (32, 48), (6, 5, 3), (768, 512), (1215, 1001)]
+)
 def test_fijl_is_scipys_dct(shape):
     A, x = vj.fijl(0, shape, rate=1 if len(shape) == 1 else 0.3, condition_number=10), draw(shape)
     assert_allclose(A(x), scipy_fijl(A, x), atol=5e-5)

@@ -1,9 +1,10 @@
 """Chosen rows of the orthonormal DCT-II of any length, tuned for XLA.
 
-Makhoul's reordering turns the DCT into one real FFT of length N = n₁n₂, which is split in four
-steps. The first, of length n₁, is a small matrix product: that needs no transpose and keeps only
-the half of the spectrum that a real signal determines. The second is a batch of FFTs of length
-n₂. The DCT's own twiddle touches only the kept rows. A prime N has n₁ = 1, one plain FFT.
+Makhoul's reordering turns the DCT into one real FFT of length N = n₁n₂n₃, taken one factor at a
+time. The first is a small matrix product: that needs no transpose and keeps only the half of the
+spectrum that a real signal determines. The second is another, there only to keep the last, a batch
+of FFTs, inside the cache. The DCT's own twiddle touches only the kept rows. A prime N has
+n₁ = n₂ = 1, one plain FFT.
 """
 
 import jax.numpy as jnp
@@ -11,61 +12,91 @@ import numpy as np
 from flax import struct
 from jax import Array, lax
 
-
-def _radix(size: int) -> int:
-    limit = 64 if size > 2**18 else 32
-    return max(n for n in range(1, limit + 1) if size % n == 0)
+_LONGEST_FFT = 2**14
 
 
-def _first_step(radix: int, dtype: np.dtype) -> np.ndarray:
-    """The non-redundant rows of a real DFT matrix, real parts above imaginary parts."""
-    angles = -2 * np.pi * np.outer(np.arange(radix // 2 + 1), np.arange(radix)) / radix
-    return np.concatenate([np.cos(angles), np.sin(angles)]).astype(dtype)
+def _factors(size: int) -> tuple[int, int, int]:
+    def divisor(number: int, limit: int) -> int:
+        return max(n for n in range(1, limit + 1) if number % n == 0)
+
+    first = divisor(size, 64 if size > 2**18 else 32)
+    second = divisor(size // first, 16) if size // first > _LONGEST_FFT else 1
+    return first, second, size // first // second
+
+
+def _first_step(n1: int, dtype: np.dtype) -> np.ndarray:
+    """The non-redundant rows of a real DFT matrix, each as a real and an imaginary part."""
+    angles = -2 * np.pi * np.outer(np.arange(n1 // 2 + 1), np.arange(n1)) / n1
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, n1).astype(dtype)
+
+
+def _second_step(n1: int, n2: int, dtype: np.dtype) -> np.ndarray:
+    """Per row of the first step, a DFT matrix with the twiddle folded in, in real numbers."""
+    frequencies = np.arange(n1 // 2 + 1)[:, None] + n1 * np.arange(n2)
+    angles = -2 * np.pi * frequencies[..., None] * np.arange(n2) / (n1 * n2)
+    cos, sin = np.cos(angles), np.sin(angles)
+    return np.block([[cos, -sin], [sin, cos]]).astype(dtype)
+
+
+def _product(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.matmul(np.ascontiguousarray(matrix), values, precision="highest")
 
 
 class PartialDCT(struct.PyTreeNode):
     """`gains * dct(x, norm="ortho")[rows]` and its transpose."""
 
     size: int = struct.field(pytree_node=False)
-    twiddles: Array
+    twiddles: tuple[Array, Array]  # the two factors of a table that would be as large as x
     positions: Array
     phases: Array
 
     @classmethod
     def plan(cls, size: int, rows: Array, gains: Array) -> "PartialDCT":
-        radix, dtype = _radix(size), gains.dtype
-        products = jnp.outer(jnp.arange(radix // 2 + 1), jnp.arange(size // radix))
+        (n1, n2, n3), dtype = _factors(size), gains.dtype
+
+        def twiddle(frequencies: Array) -> Array:
+            products = jnp.outer(frequencies, jnp.arange(n3))
+            return jnp.exp(-2j * np.pi / size * products.astype(dtype))
+
         # A row in the dropped half of the spectrum is the conjugate of its mirror image.
-        is_mirrored = rows % radix > radix // 2
+        is_mirrored = rows % n1 > n1 // 2
         source = jnp.where(is_mirrored, size - rows, rows)
         angles = jnp.where(is_mirrored, rows, -rows).astype(dtype) * (np.pi / (2 * size))
         norms = jnp.sqrt(jnp.where(rows == 0, 1, 2).astype(dtype) / size)
         return cls(
             size=size,
-            twiddles=jnp.exp(-2j * np.pi / size * products.astype(dtype)),
-            positions=source % radix * (size // radix) + source // radix,
+            twiddles=(twiddle(jnp.arange(n1 // 2 + 1)), twiddle(n1 * jnp.arange(n2))),
+            positions=(source % n1 * n2 + source // n1 % n2) * n3 + source // (n1 * n2),
             phases=gains * norms * jnp.exp(1j * angles),
         )
 
+    def _twiddled(self, half: Array) -> Array:
+        first, second = (factor.astype(half.dtype) for factor in self.twiddles)
+        return half * first[:, None] * second if len(second) > 1 else half * first[:, None]
+
     def __call__(self, x: Array) -> Array:
-        radix = _radix(self.size)
-        reordered = jnp.concatenate([x[::2], x[1::2][::-1]]).reshape(radix, -1)
-        parts = jnp.matmul(_first_step(radix, x.dtype), reordered, precision="highest")
-        half = lax.complex(*jnp.split(parts, 2))
-        spectrum = jnp.fft.fft(half * self.twiddles.astype(half.dtype)).ravel()
+        n1, n2, n3 = _factors(self.size)
+        reordered = jnp.concatenate([x[::2], x[1::2][::-1]]).reshape(n1, -1)
+        parts = _product(_first_step(n1, x.dtype), reordered)
+        if n2 > 1:
+            parts = _product(_second_step(n1, n2, x.dtype), parts.reshape(-1, 2 * n2, n3))
+        parts = parts.reshape(-1, 2, n2, n3)
+        spectrum = jnp.fft.fft(self._twiddled(lax.complex(parts[:, 0], parts[:, 1]))).ravel()
         kept = spectrum.at[self.positions].get(mode="promise_in_bounds")
-        return (kept * self.phases.astype(half.dtype)).real
+        return (kept * self.phases.astype(kept.dtype)).real
 
     def transpose(self, y: Array) -> Array:
-        dtype = jnp.promote_types(y.dtype, jnp.complex64)
-        spectrum = jnp.zeros(self.twiddles.size, dtype)
+        (n1, n2, n3), dtype = _factors(self.size), jnp.promote_types(y.dtype, jnp.complex64)
+        spectrum = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype)
         spectrum = spectrum.at[self.positions].add(
             y * self.phases.astype(dtype), mode="promise_in_bounds"
         )
-        half = jnp.fft.fft(spectrum.reshape(self.twiddles.shape)) * self.twiddles.astype(dtype)
-        parts = jnp.concatenate([half.real, -half.imag])
-        matrix = np.ascontiguousarray(_first_step(_radix(self.size), y.dtype).T)
-        reordered = jnp.matmul(matrix, parts, precision="highest").ravel()
+        half = self._twiddled(jnp.fft.fft(spectrum.reshape(-1, n2, n3)))[:, None]
+        # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
+        parts = jnp.where(np.array([True, False])[:, None, None], half.real, -half.imag)
+        if n2 > 1:
+            parts = _product(_second_step(n1, n2, y.dtype).mT, parts.reshape(-1, 2 * n2, n3))
+        reordered = _product(_first_step(n1, y.dtype).T, parts.reshape(-1, n2 * n3)).ravel()
         evens = (self.size + 1) // 2
         pairs = jnp.stack([reordered[:evens], reordered[::-1][:evens]], axis=-1)
         return pairs.ravel()[: self.size]
