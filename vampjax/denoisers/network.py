@@ -1,5 +1,6 @@
 """The bundled denoiser's network: a small noise-conditioned, multi-scale DnCNN."""
 
+import functools
 from typing import Any
 
 import flax.linen as nn
@@ -50,14 +51,23 @@ def _detail(images: Array) -> Array:
     return images - (p[:, 2:, 1:-1] + p[:, :-2, 1:-1] + p[:, 1:-1, 2:] + p[:, 1:-1, :-2]) / 4
 
 
-def _convolve(features: Array, channels: int, name: str, **options: Any) -> Array:
-    """A 3×3 convolution that keeps the size.
+def _correlate(features: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    """A 3×3 convolution that keeps the size, in the forms that XLA runs fastest on a CPU."""
+    height, width, channels = *features.shape[1:3], kernel.shape[-1]
+    if channels > 4:
+        # A small convolution gets one core only, unless its output is larger than its input.
+        padding, layout = ((2, 2), (1, 1)), ("NHWC", "HWIO", "NHWC")
+        taller = lax.conv_general_dilated(features, kernel, (1, 1), padding, None, None, layout)
+        return taller[:, 1:-1]
+    # For so few outputs, shifting the products moves less memory than shifting the inputs.
+    taps = features @ jnp.moveaxis(kernel, 2, 0).reshape(-1, 9 * channels)
+    taps = jnp.pad(taps, [(0, 0), (1, 1), (1, 1), (0, 0)])
+    taps = taps.reshape(*taps.shape[:3], 3, 3, channels)
+    shifted = (taps[:, i : i + height, j : j + width, i, j] for i in range(3) for j in range(3))
+    return functools.reduce(jnp.add, shifted)
 
-    XLA runs a small convolution on one CPU core, unless its output is larger than its input. So
-    this one makes two rows too many, which is 1.6 times faster on two cores.
-    """
-    layer = nn.Conv(channels, (3, 3), padding=((2, 2), (1, 1)), name=name, **options)
-    return layer(features)[:, 1:-1]
+
+_Conv = functools.partial(nn.Conv, kernel_size=(3, 3), conv_general_dilated=_correlate)
 
 
 class GatedBlock(nn.Module):
@@ -68,10 +78,10 @@ class GatedBlock(nn.Module):
         channels, zeros = features.shape[-1], nn.initializers.zeros
         gain = 1 + nn.Dense(channels, kernel_init=zeros, name="gain")(level)
         bias = nn.Dense(channels, kernel_init=zeros, name="bias")(level)
-        hidden = _convolve(features, channels, "first", use_bias=False) * gain + bias
+        hidden = _Conv(channels, use_bias=False, name="first")(features) * gain + bias
         value, gate = jnp.split(hidden, 2, axis=-1)
-        gated = value * _saturate(gate)
-        return features + _convolve(gated, channels, "second", use_bias=False, kernel_init=zeros)
+        second = _Conv(channels, use_bias=False, kernel_init=zeros, name="second")
+        return features + second(value * _saturate(gate))
 
 
 class MultiScaleDnCNN(nn.Module):
@@ -101,7 +111,7 @@ class MultiScaleDnCNN(nn.Module):
         inputs = jnp.concatenate(
             [images * shrink, 4 * _saturate(_detail(images) / (4 * ratio))], -1
         )
-        features = blocks(_convolve(_fold(inputs), self.widths[0], "head"), "down", 0)
+        features = blocks(_Conv(self.widths[0], name="head")(_fold(inputs)), "down", 0)
         skips = []
         for scale in range(1, len(self.widths)):
             skips.append(features)
@@ -110,5 +120,5 @@ class MultiScaleDnCNN(nn.Module):
         for scale, skip in reversed(list(enumerate(skips))):
             grown = nn.Dense(4 * self.widths[scale], name=f"grow{scale}")(features)
             features = blocks(skip + _unfold(grown, skip), "up", scale)
-        tail = _convolve(features, 4, "tail", kernel_init=nn.initializers.zeros)
+        tail = _Conv(4, kernel_init=nn.initializers.zeros, name="tail")(features)
         return (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]

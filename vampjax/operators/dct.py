@@ -55,8 +55,8 @@ class PartialDCT(struct.PyTreeNode):
         (n1, n2, n3), dtype = _factors(size), gains.dtype
 
         def twiddle(frequencies: Array) -> Array:
-            products = jnp.outer(frequencies, jnp.arange(n3))
-            return jnp.exp(-2j * np.pi / size * products.astype(dtype))
+            angles = -2 * np.pi / size * jnp.outer(frequencies, jnp.arange(n3)).astype(dtype)
+            return jnp.stack([jnp.cos(angles), jnp.sin(angles)])
 
         # A row in the dropped half of the spectrum is the conjugate of its mirror image.
         is_mirrored = rows % n1 > n1 // 2
@@ -70,9 +70,12 @@ class PartialDCT(struct.PyTreeNode):
             phases=gains * norms * jnp.exp(1j * angles),
         )
 
-    def _twiddled(self, half: Array) -> Array:
-        first, second = (factor.astype(half.dtype) for factor in self.twiddles)
-        return half * first[:, None] * second if len(second) > 1 else half * first[:, None]
+    def _twiddled(self, real: Array, imag: Array) -> tuple[Array, Array]:
+        """In real numbers, which XLA multiplies faster than complex ones."""
+        first, second = (factor.astype(real.dtype) for factor in self.twiddles)
+        for cos, sin in [first[:, :, None], second][: 1 + (second.shape[1] > 1)]:
+            real, imag = real * cos - imag * sin, real * sin + imag * cos
+        return real, imag
 
     def __call__(self, x: Array) -> Array:
         n1, n2, n3 = _factors(self.size)
@@ -81,7 +84,7 @@ class PartialDCT(struct.PyTreeNode):
         if n2 > 1:
             parts = _product(_second_step(n1, n2, x.dtype), parts.reshape(-1, 2 * n2, n3))
         parts = parts.reshape(-1, 2, n2, n3)
-        spectrum = jnp.fft.fft(self._twiddled(lax.complex(parts[:, 0], parts[:, 1]))).ravel()
+        spectrum = jnp.fft.fft(lax.complex(*self._twiddled(parts[:, 0], parts[:, 1]))).ravel()
         kept = spectrum.at[self.positions].get(mode="promise_in_bounds")
         return (kept * self.phases.astype(kept.dtype)).real
 
@@ -91,9 +94,10 @@ class PartialDCT(struct.PyTreeNode):
         spectrum = spectrum.at[self.positions].add(
             y * self.phases.astype(dtype), mode="promise_in_bounds"
         )
-        half = self._twiddled(jnp.fft.fft(spectrum.reshape(-1, n2, n3)))[:, None]
+        half = jnp.fft.fft(spectrum.reshape(-1, n2, n3))
+        real, imag = self._twiddled(half.real, half.imag)
         # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
-        parts = jnp.where(np.array([True, False])[:, None, None], half.real, -half.imag)
+        parts = jnp.where(np.array([True, False])[:, None, None], real[:, None], -imag[:, None])
         if n2 > 1:
             parts = _product(_second_step(n1, n2, y.dtype).mT, parts.reshape(-1, 2 * n2, n3))
         reordered = _product(_first_step(n1, y.dtype).T, parts.reshape(-1, n2 * n3)).ravel()
