@@ -25,10 +25,11 @@ class Inspection(NamedTuple):
 
 def inspect(A: Flat, key: Array) -> Inspection:
     """Probe A with three products and its adjoint with four."""
-    signal_key, data_key = jax.random.split(key)
-    first, second = jax.random.uniform(signal_key, (2, A.columns), A.gain.dtype, -1, 1)
+    # One draw for all probes, because each takes long to compile.
+    values = jax.random.uniform(key, (2, A.columns + 2 * A.rows), A.gain.dtype, -1, 1)
+    first, second = values[:, : A.columns]
     signals = jnp.stack([first, second, 2 * first - 3 * second])
-    data = jax.random.rademacher(data_key, (4, A.rows), A.gain.dtype)
+    data = jnp.copysign(1, values[:, A.columns :]).reshape(4, A.rows)
     forward, backward = lax.map(A, signals), lax.map(A.adjoint, data)
 
     size = root_mean_square(forward[:2])

@@ -1,7 +1,7 @@
 """The view of an operator that the solvers use: real, flat and normalised."""
 
 import math
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax.operators.base import Operator, Spectrum
+
+_Tree = TypeVar("_Tree")
 
 
 def flatten(values: Array) -> Array:
@@ -27,13 +29,24 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def choose(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
 def root_mean_square(values: Array) -> Array:
     """Computed so that neither 1e-25 nor 1e25 leaves the range of float32."""
     peak = jnp.max(jnp.abs(values))
     return peak * jnp.sqrt(jnp.mean(ratio(values, peak) ** 2))
 
 
-class LinearMap(Protocol):
+class Products(Protocol):
+    def __call__(self, x: Array) -> Array: ...
+
+    def adjoint(self, y: Array) -> Array: ...
+
+
+class LinearMap(Products, Protocol):
     """A real M×N matrix with tr(AAᵀ)/N = 1, known through its products."""
 
     @property
@@ -41,10 +54,6 @@ class LinearMap(Protocol):
 
     @property
     def columns(self) -> int: ...
-
-    def __call__(self, x: Array) -> Array: ...
-
-    def adjoint(self, y: Array) -> Array: ...
 
     def spectrum(self) -> Spectrum | None: ...
 

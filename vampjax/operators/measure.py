@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vampjax.arguments import as_key, check_number, is_traced
@@ -19,7 +20,7 @@ def measure(key: Array | int, A: Operator, x: Any, snr_db: float = 40) -> tuple[
     check_operator(A)
     check_number("snr_db", snr_db, "a number of decibels, or inf", lambda snr: snr > -math.inf)
     clean = A(x)
-    if not is_traced(clean) and not jnp.isfinite(clean).all():
+    if not is_traced(clean) and not np.isfinite(clean).all():
         raise ValueError("A(x) is not finite: remove NaN and Inf from x and from the operator")
     return _add_noise(as_key(key), clean, snr_db)
 
