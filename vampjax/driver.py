@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from vampjax import progress
 from vampjax.denoisers.divergence import Denoiser, denoise, extrinsic, sign_probe
-from vampjax.denoisers.planes import is_multichannel
+from vampjax.denoisers.planes import is_multichannel, mirrored
 from vampjax.linear.base import Feedback, Message, Method, Problem
 from vampjax.operators.base import Operator
 from vampjax.operators.checks import TOLERANCE, inspect
-from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
+from vampjax.operators.flat import Flat, choose, flatten, ratio, root_mean_square, unflatten
 from vampjax.solution import History, Solution, Status
 
 _RUNNING = -1
@@ -21,6 +21,8 @@ _RUNNING = -1
 _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
 # Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
 _PATIENCE = 8
+# The mean of k jittering estimates leans on the last k/_RECENCY or so.
+_RECENCY = 4
 # In units of machine precision: what changes less than this is only rounding.
 _ROUNDING = 30
 
@@ -38,12 +40,13 @@ class _Iterate(NamedTuple):
 class _Loop(NamedTuple):
     method: Any
     feedback: Feedback
+    answer: Array  # the last estimate, or a mean of the last ones
     sound: _Iterate
     status: Array
     model_v_ba: Array  # what an MMSE denoiser's v_BA would be
     lowest_v_ab: Array
     lowest_misfit: Array
-    stalled: Array
+    stalled: Array  # iterations in a row in which v_ab has shown no progress
     record: History
 
 
@@ -91,16 +94,26 @@ def _advance(
     # The last measurement of v_BA shows how far this denoiser is from an MMSE one.
     excess = jnp.where((t > 0) & calibrated, jnp.clip(message.v_ba / loop.model_v_ba, 0.1, 10), 1)
     v_ba = excess * model_v_ba
-    mse = (1 - gamma) ** 2 * v_ba + gamma**2 * v_ab
+    # The error bar leaves out as much of that as the measurement's own scatter explains.
+    evidence = jnp.log(excess) ** 2
+    proven = excess ** ratio(evidence, evidence + (2 * message.v_ba_error) ** 2)
+    mse = (1 - gamma) ** 2 * proven * model_v_ba + gamma**2 * v_ab
 
     rounding = (_ROUNDING * jnp.finfo(v_ab.dtype).eps) ** 2 * jnp.mean(estimate**2)
     growth = jnp.where(calibrated, v_ab / (loop.lowest_v_ab + 100 * rounding), 0)
     # A correction that has lost its precision can ruin x while v_AB still looks small.
     growth = jnp.maximum(growth, misfit / (loop.lowest_misfit + loop.sound.mse + 100 * rounding))
-    is_stalled = calibrated & (message.tol_factor == 1) & (v_ab > (1 - tol) * loop.lowest_v_ab)
-    stalled = jnp.where(is_stalled, loop.stalled + 1, 0)
-    change = jnp.mean((estimate - loop.feedback.estimate) ** 2)
-    is_settled = (change <= message.tol_factor * tol * mse + rounding) | (stalled >= _PATIENCE)
+    # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
+    held = jnp.maximum(v_ab, loop.record.v_ab)
+    is_stalled = calibrated & (message.tol_factor == 1) & (held > (1 - tol) * loop.lowest_v_ab)
+    stalled = jnp.where(is_stalled | ~calibrated, loop.stalled + 1, 0)
+    answer = estimate
+    if message.is_averaged:
+        weight = _RECENCY / (_RECENCY + stalled.astype(estimate.dtype))
+        answer = weight * estimate + (1 - weight) * loop.answer
+    change = jnp.mean((answer - loop.answer) ** 2)
+    is_settled = change <= message.tol_factor * tol * mse + rounding
+    is_settled |= calibrated & (stalled >= _PATIENCE)
     status = _first(
         (~((v_ab > 0) & jnp.isfinite(v_ab) & jnp.isfinite(message.x_ab).all()), Status.BREAKDOWN),
         (growth > _DIVERGED_GROWTH, Status.DIVERGED),
@@ -110,14 +123,14 @@ def _advance(
     )
 
     is_sound = (status <= Status.CONVERGED.value) & (growth <= _SOUND_GROWTH)
-    latest = _Iterate(estimate, t + 1, mse, message.noise_var, calibrated)
+    latest = _Iterate(answer, t + 1, mse, message.noise_var, calibrated)
     return loop._replace(
         feedback=Feedback(t + 1, x_ba, estimate, divergence, v_ba),
-        sound=jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), latest, loop.sound),
+        answer=answer,
+        sound=choose(is_sound, latest, loop.sound),
         status=status,
         model_v_ba=model_v_ba,
-        # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
-        lowest_v_ab=jnp.minimum(loop.lowest_v_ab, jnp.maximum(v_ab, loop.record.v_ab)),
+        lowest_v_ab=jnp.minimum(loop.lowest_v_ab, held),
         lowest_misfit=jnp.minimum(loop.lowest_misfit, misfit),
         stalled=stalled,
         record=History(v_ab, message.v_ba, jnp.asarray(message.steps, jnp.int32), mse, None),
@@ -167,13 +180,16 @@ def run(
         # After a breakdown the result is dropped, but a user's denoiser must not be fed NaN.
         noisy = signal(jnp.nan_to_num(message.x_ab, posinf=0, neginf=0))
         v_ab = jnp.where((message.v_ab > 0) & jnp.isfinite(message.v_ab), message.v_ab, 1)
-        estimate, divergence = denoise(denoiser, noisy, variance(v_ab), probe)
-        estimate = flatten(estimate) / x_unit
+        # Outside the Gaussian model a net's own artefacts build up, unless they keep moving.
+        turn = jnp.where(message.calibrated, 0, loop.feedback.iteration)
+        view = functools.partial(mirrored, denoiser, turn)
+        estimate, divergence = denoise(denoiser, view(noisy), variance(v_ab), probe)
+        estimate = flatten(view(estimate)) / x_unit
         seen = zero if message.is_checked else misfit(estimate)
         loop = _advance(loop, message, estimate, divergence, seen, tol)
         if listener is not None:
             progress.notify(listener, loop.feedback.iteration, variance(loop.record.mse))
-        record = loop.record.replace(nmse=nmse(loop.feedback.estimate))
+        record = loop.record.replace(nmse=nmse(loop.answer))
         return loop._replace(method=state, record=record)
 
     def iterate_if_running(loop: _Loop, t: Array) -> tuple[_Loop, History]:
@@ -187,6 +203,7 @@ def run(
     start = _Loop(
         method.init(problem, method_key, max_iters),
         Feedback(none, origin, origin, zero, zero),
+        origin,
         _Iterate(origin, none, zero, zero, jnp.asarray(True)),
         status,
         zero,
@@ -200,7 +217,7 @@ def run(
 
     # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
     is_garbage = ~(misfit(end.sound.x) <= 2 * problem.inner(problem.y, problem.y))
-    sound = jax.tree.map(functools.partial(jnp.where, is_garbage), start.sound, end.sound)
+    sound = choose(is_garbage, start.sound, end.sound)
     is_lost = sound.number < end.feedback.iteration
     status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)
     status = jnp.where(is_lost & (status <= Status.MAX_ITERS.value), Status.DIVERGED.value, status)

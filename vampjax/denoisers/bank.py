@@ -37,6 +37,7 @@ class DnCNNBank(struct.PyTreeNode):
     net: DnCNN = struct.field(pytree_node=False)
     params: Any
     limits: Array
+    is_mirror_symmetric = True
 
     def _grey(self, noisy: Array, variance: Array) -> Array:
         index = jnp.sum(jnp.sqrt(variance) > self.limits[:-1])

@@ -1,7 +1,7 @@
 """The default method."""
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,13 @@ from vampjax.linear import fallback
 from vampjax.linear.base import Feedback, Message, Problem
 from vampjax.linear.offsets import Offsets
 from vampjax.linear.shifted import solve_shifted
-from vampjax.linear.variances import estimate_variances, first_guesses, measure_v_ab, predict_v_ab
+from vampjax.linear.variances import (
+    estimate_variances,
+    first_guesses,
+    measure_v_ab,
+    predict_v_ab,
+    v_ba_error,
+)
 from vampjax.operators.filters import (
     CHEAP_INDEX,
     FilterProbe,
@@ -21,6 +27,7 @@ from vampjax.operators.filters import (
     filter_traces,
     start_probe,
 )
+from vampjax.operators.flat import choose
 
 _FIRST_BUDGET = 24
 _FIRST_NOISE_GUESS = 1e-4
@@ -28,8 +35,6 @@ _TRACE_ACCURACY = 0.005
 _SOLVE_ACCURACY = 0.03
 _NEAR_BEST = 1.005
 _MAX_GROWTH = 4.0
-
-_Tree = TypeVar("_Tree")
 
 
 class _Pass(NamedTuple):
@@ -66,10 +71,6 @@ class AutoState(NamedTuple):
     highest_level: Array
     is_gaussian: Array
     pointwise: Array
-
-
-def _where(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _plan(
@@ -143,11 +144,10 @@ class Auto:
         return jnp.where(is_gaussian, most, min(fallback.MAX_BUDGET, most)).astype(jnp.int32)
 
     def init(self, problem: Problem, key: Array, max_iters: int) -> AutoState:
-        probe_key, spread_key = jax.random.split(key)
         offsets, infinity = Offsets.of(problem), jnp.full_like(problem.noise_var, jnp.inf)
-        start, spread = offsets.start(problem), fallback.Spread.of(problem, spread_key)
+        start, spread = offsets.start(problem), fallback.Spread.of(problem, key)
         return AutoState(
-            probe=start_probe(problem.A, probe_key, problem.live_rows),
+            probe=start_probe(problem.A, key, problem.live_rows),
             offsets=offsets,
             budget=jnp.minimum(_FIRST_BUDGET, self._most_budget(True)),
             rung=jnp.zeros((), jnp.int32),
@@ -172,7 +172,8 @@ class Auto:
         z = (problem.y - A(x_ba)) * problem.live_rows
         energy, v_w = problem.inner(z, z), last.noise_var
         if problem.learn_noise:
-            v_w = jnp.where(is_first, v_w + _FIRST_NOISE_GUESS * jnp.mean(z**2), v_w)
+            guess = jnp.where(state.is_gaussian, _FIRST_NOISE_GUESS, fallback.FIRST_NOISE_GUESS)
+            v_w = jnp.where(is_first, v_w + guess * jnp.mean(z**2), v_w)
         forecast = jnp.where(is_first, energy, feedback.v_ba) + problem.least_variance
 
         # A poor forecast must not blind the solve to an error that is plain to see in z.
@@ -188,7 +189,7 @@ class Auto:
         update = A.adjoint(solution)
 
         energies = jnp.sum(update**2), shift * jnp.sum(solution**2)
-        priors = _where(
+        priors = choose(
             is_first, first_guesses(problem, traces, shift, energies, v_w), (forecast, v_w)
         )
         v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
@@ -201,14 +202,14 @@ class Auto:
         first_level = problem.inner(update, update) + problem.least_variance
         best = x_ba + update, jnp.where(is_first, first_level, v_ab)
         is_best = is_first | (is_gaussian & (vamp.v_ab < state.lowest_v_ab))
-        anchor, anchor_level = _where(is_best, best, (state.anchor, state.anchor_level))
+        anchor, anchor_level = choose(is_best, best, (state.anchor, state.anchor_level))
         restart = _Pass(anchor, anchor, forecast, anchor_level, v_w)
         if problem.learn_noise:
             v_w = fallback.next_noise_var(
-                problem, plan.grid, shifts, shift * solution, forecast, v_w
+                problem, plan.grid, shifts, shift, solution, forecast, v_w
             )
         admm = _Pass(x_ba, x_ba + 2 * update, forecast, level, v_w)
-        now = _where(is_gaussian, vamp, _where(is_vamp, restart, admm))
+        now = choose(is_gaussian, vamp, choose(is_vamp, restart, admm))
 
         most = self._most_budget(is_gaussian)
         is_slow = plan.is_limited & (is_first | (now.v_ba > 0.5 * last.v_ba))
@@ -223,9 +224,7 @@ class Auto:
             anchor=anchor,
             anchor_level=anchor_level,
             lowest_v_ab=jnp.minimum(state.lowest_v_ab, jnp.maximum(vamp.v_ab, last.v_ab)),
-            highest_level=jnp.where(
-                is_first, jnp.maximum(vamp.v_ab, first_level), state.highest_level
-            ),
+            highest_level=jnp.where(is_first, fallback.CEILING * first_level, state.highest_level),
             is_gaussian=is_gaussian,
         )
         message = Message(
@@ -236,6 +235,8 @@ class Auto:
             steps,
             is_gaussian,
             tol_factor,
+            v_ba_error=v_ba_error(traces, shift, v_ba, noise_var),
             is_checked=True,
+            is_averaged=True,
         )
         return state, message

@@ -2,7 +2,8 @@
 
 It is ADMM, which has VAMP's fixed points but is stable when single directions are measured far
 better than the average. VAMP's variance recursion, damped, still sets the denoiser's noise level:
-it settles where the denoiser's divergence equals the share of the signal that is measured.
+it settles where the denoiser's divergence is the share of the signal that is measured, divided by
+a boost. It needs a margin to rise, and has a ceiling.
 """
 
 from typing import NamedTuple
@@ -18,11 +19,15 @@ MAX_BUDGET = 192
 SOLVE_ACCURACY = 0.01
 # ADMM moves in small steps, so a small step says less about convergence.
 TOL_FACTOR = 0.4
+# Against the variance of y. Too low a guess amplifies noise, which then passes for signal.
+FIRST_NOISE_GUESS = 0.1
 # Tuned on the imaging problems of scripts/stress.py.
 _LEVEL_DAMPING = 0.3
-_LEVEL_BOOST, _POINTWISE_BOOST = 1.7, 0.8
+_LEVEL_BOOST, _POINTWISE_BOOST = 1.35, 1.0
 _RISE_MARGIN = 1.8
-_PENALTY = 1.65
+_PENALTY, _PENALTY_POWER = 1.25, 0.3
+# The highest level, against the first estimate's variance. Above it a denoiser only blurs.
+CEILING = 0.7
 
 
 class Spread(NamedTuple):
@@ -58,7 +63,7 @@ def _at(values: Array, traces: FilterTraces, shifts: Array, shift: Array) -> Arr
 def penalty(traces: FilterTraces, shifts: Array, level: Array, v_w: Array) -> Array:
     """VAMP's fixed point has v_w/level. Where little is measured, a weaker prior does better."""
     share = _at(traces.passed / (traces.passed + traces.stopped), traces, shifts, v_w / level)
-    return _PENALTY * jnp.sqrt(share) * v_w / level
+    return _PENALTY * share**_PENALTY_POWER * v_w / level
 
 
 def next_level(
@@ -67,17 +72,28 @@ def next_level(
     """Move the denoiser's noise variance part of the way to VAMP's v_AB = v_BA·Σ(1 − f)/Σf."""
     odds = _at(traces.stopped / traces.passed, traces, shifts, v_w / v_ba)
     # Errors on missing pixels pass for texture, which a denoiser at VAMP's level lets grow.
-    factor = (_LEVEL_BOOST + _POINTWISE_BOOST * pointwise) * v_ba * odds / level
+    boost = _LEVEL_BOOST + _POINTWISE_BOOST * pointwise
+    # v_AB is never below v_w, but the traces end before a vanishing v_BA would show that.
+    factor = boost * jnp.maximum(v_ba * odds, v_w) / level
     # A higher level raises v_BA in turn, so a slight wish to rise would never be met.
     factor = jnp.minimum(factor, jnp.maximum(factor / _RISE_MARGIN, 1))
     return jnp.maximum(level * jnp.clip(factor, 0.1, 10) ** _LEVEL_DAMPING, 1e-14)
 
 
 def next_noise_var(
-    problem: Problem, traces: FilterTraces, shifts: Array, misfit: Array, v_ba: Array, v_w: Array
+    problem: Problem,
+    traces: FilterTraces,
+    shifts: Array,
+    shift: Array,
+    solution: Array,
+    v_ba: Array,
+    v_w: Array,
 ) -> Array:
     """Move v_w towards the misfit's energy per degree of freedom that the fit leaves."""
     rows = jnp.sum(problem.live_rows)
-    freedom = jnp.maximum(rows - _at(traces.passed, traces, shifts, v_w / v_ba), 1e-3 * rows)
-    factor = jnp.clip(jnp.sum(misfit**2) / freedom / v_w, 0.1, 10) ** 0.5
+    fitted = _at(traces.passed, traces, shifts, jnp.stack([v_w / v_ba, shift]))
+    by_model, by_penalty = jnp.maximum(rows - fitted, 1e-3 * rows)
+    # A penalty below VAMP's fits more of the noise, though the denoiser takes most of that back.
+    freedom = by_model * jnp.minimum(by_penalty / by_model, 1) ** 0.25
+    factor = jnp.clip(jnp.sum((shift * solution) ** 2) / freedom / v_w, 0.1, 10) ** 0.5
     return jnp.maximum(v_w * factor, problem.rounding_var)

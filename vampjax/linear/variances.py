@@ -29,6 +29,12 @@ def measure_v_ab(
     return predict_v_ab(traces, shift, v_ba, v_w) * jnp.clip(energy / expected, 0.5, 2)
 
 
+def v_ba_error(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) -> Array:
+    """The relative standard error of v_BA as |Aᵀu|² measures it."""
+    noise_share = v_w / shift * traces.mixed / (v_ba * traces.passed_squared)
+    return (1 + noise_share) * jnp.sqrt(2 / traces.passed_squared)
+
+
 def first_guesses(
     problem: Problem, traces: FilterTraces, shift: Array, energies: tuple[Array, Array], v_w: Array
 ) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vampjax.operators.flat import LinearMap, ratio
 from vampjax.operators.spectrum import Lanczos, lanczos_step
@@ -19,6 +19,20 @@ from vampjax.operators.spectrum import Lanczos, lanczos_step
 SHIFTS = np.logspace(-11, 3, 14 * 12 + 1)
 _ACCURACY = 0.04
 CHEAP_INDEX = int(np.searchsorted(SHIFTS, 0.1))
+# One random vector misses a trace by about 1/√N, so a small problem gets several.
+_PROBED_ENTRIES, _MOST_VECTORS = 2**16, 4
+
+
+class _Copies(NamedTuple):
+    """A on each row of an array, so that one Lanczos run averages over all of them."""
+
+    A: LinearMap
+
+    def __call__(self, x: Array) -> Array:
+        return lax.map(self.A, x) if len(x) > 1 else self.A(x[0])[None]
+
+    def adjoint(self, y: Array) -> Array:
+        return lax.map(self.A.adjoint, y) if len(y) > 1 else self.A.adjoint(y[0])[None]
 
 
 class _Rule(NamedTuple):
@@ -57,13 +71,15 @@ class FilterTraces(NamedTuple):
 
 def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     """Probe the smaller of AAᵀ and AᵀA, whose traces have no null space to add noise."""
-    row_key, column_key = jax.random.split(key)
     rows = jnp.sum(live_rows)
     is_tall = rows > A.columns
-    left = A.probe(row_key) * live_rows
-    dtype = left.dtype
-    right = jax.random.rademacher(column_key, (A.columns,), dtype) * is_tall / A.columns**0.5
-    left = jnp.where(is_tall, A(right), left)
+    dtype = jax.eval_shape(A.probe, key).dtype
+    count = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
+    signs = jax.random.rademacher(key, (count, max(A.rows, A.columns)), dtype)
+    left = signs[:, : A.rows] * live_rows
+    right = signs[:, : A.columns] * is_tall / (count * A.columns) ** 0.5
+    if A.rows > A.columns:
+        left = jnp.where(is_tall, _Copies(A)(right), left)
     beta = jnp.linalg.norm(left)
     shifts = jnp.asarray(SHIFTS, dtype) * A.columns / jnp.minimum(rows, A.columns).astype(dtype)
     zeros = jnp.zeros_like(shifts)
@@ -80,7 +96,7 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
 
 def extend_probe(A: LinearMap, probe: FilterProbe) -> FilterProbe:
     """Take one more Lanczos step."""
-    lanczos, alpha = lanczos_step(A, probe.lanczos)
+    lanczos, alpha = lanczos_step(_Copies(A), probe.lanczos)
     # Started on the signal's side, the same run is half a step ahead.
     diagonal = jnp.where(probe.is_tall, probe.lanczos.beta, alpha) ** 2
     below = jnp.where(probe.is_tall, alpha, lanczos.beta) ** 2

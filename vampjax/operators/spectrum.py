@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.operators.flat import LinearMap, ratio
+from vampjax.operators.flat import LinearMap, Products, ratio
 
 
 class Lanczos(NamedTuple):
@@ -17,7 +17,7 @@ class Lanczos(NamedTuple):
     beta: Array
 
 
-def lanczos_step(A: LinearMap, state: Lanczos) -> tuple[Lanczos, Array]:
+def lanczos_step(A: Products, state: Lanczos) -> tuple[Lanczos, Array]:
     """The next state and the diagonal entry α. The new state's β is the entry below it."""
     right = A.adjoint(state.left) - state.beta * state.right
     alpha = jnp.linalg.norm(right)
