@@ -68,6 +68,9 @@ def cases(seeds: int) -> Iterator[Case]:
     ):
         snr += 30 * (kind == "0/1 masks")
         yield Case("spectrum", kind, "sparse", 2**14, 0.3, 10, snr, seed)
+    # FIJL's AAᵀ is diagonal, which makes a trace from random signs exact. These are not so lucky.
+    for size, snr, seed in itertools.product((2**12, 2**14), snrs, range(seeds)):
+        yield Case("spectrum", "mixed rows", "sparse", size, 0.3, 1e3, snr, seed)
     for kind, seed in itertools.product(SCALES, range(seeds)):
         yield Case("scale", kind, "sparse", 2**14, 0.3, 1e2, 40, seed)
     for (rate, kappa), snr, seed in itertools.product(
@@ -123,7 +126,7 @@ def build(case: Case, data: Path) -> tuple[Measured, Measured]:
 
     A = vj.fijl(seed, x.shape, min(case.rate, 1), case.kappa)
     values, rows = A.singular_values, A.output_shape[0]
-    if kind == "tall":
+    if kind in ("tall", "mixed rows"):
         mixer = vj.fijl(seed + 100, round(case.rate * case.size), 1, 1)
         problem = measured(vj.as_operator(Partial(_mixed, mixer, A), x.shape))
         return problem, problem._replace(A=A, y=mixer.adjoint(problem.y)[:rows])
