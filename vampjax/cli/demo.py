@@ -1,11 +1,12 @@
 """Measure an image, recover it, and draw the result."""
 
 import argparse
-import threading
+import os
 import time
-from importlib import import_module, resources
+from importlib import resources
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import vampjax as vj
@@ -22,7 +23,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_measurement_options(parser)
 
 
+def _compile_quickly() -> None:
+    """Trade a few percent of a short solve for a third of its compilation."""
+    # XLA aborts on a flag it does not know, so other versions are left alone.
+    if jax.__version_info__[:2] == (0, 10):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 def run(args: argparse.Namespace) -> int:
+    _compile_quickly()
     check_targets([args.output], [args.image])
     if args.output.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
         raise ValueError(f"cannot draw to {args.output}: end it in .png, .jpg, .pdf or .svg")
@@ -33,8 +43,6 @@ def run(args: argparse.Namespace) -> int:
     size = "×".join(map(str, x.shape))
     print(f"Recovering {size} values from {y.size:,} measurements ({args.rate:.0%})", flush=True)
 
-    # Matplotlib loads while the solve compiles.
-    threading.Thread(target=import_module, args=["vampjax.plots"]).start()
     start = time.perf_counter()
     solution = vj.solve(A, y, vj.dncnn(), noise_var, tol=0.01, truth=x, progress=True)
     seconds = time.perf_counter() - start
