@@ -19,7 +19,7 @@ def _factors(size: int) -> tuple[int, int, int]:
     def divisor(number: int, limit: int) -> int:
         return max(n for n in range(1, limit + 1) if number % n == 0)
 
-    first = divisor(size, 64 if size > 2**18 else 32)
+    first = divisor(size, 64 if size > 2**20 else 32)
     second = divisor(size // first, 16) if size // first > _LONGEST_FFT else 1
     return first, second, size // first // second
 
