@@ -8,6 +8,7 @@ from pathlib import Path
 
 import costs
 import race
+import rivals
 from results import Results
 
 PARTS = {
@@ -17,7 +18,7 @@ PARTS = {
         race.denoising,
         race.quality,
         race.speed,
-        race.peers,
+        rivals.peers,
         costs.growth,
         costs.batch,
         costs.profile,

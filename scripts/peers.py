@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser, denoise, sign_probe
@@ -17,19 +18,23 @@ def pnp_admm(
     A: vj.Operator,
     y: Array,
     denoiser: Denoiser,
-    sigma: float,
-    penalty: float,
+    sigma: ArrayLike,
+    penalty: ArrayLike,
     truth: Array,
     iterations: int,
     cg_steps: int,
 ) -> Array:
-    """PSNR per iteration, for data term |Ax − y|²/2 and a denoiser at noise level `sigma`."""
+    """PSNR per iteration, for data term |Ax − y|²/2 and a denoiser at noise level `sigma`.
 
-    def normal(x: Array) -> Array:
-        return A.adjoint(A(x)) + penalty * x
+    `sigma` and `penalty` are numbers, or one for each iteration.
+    """
 
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-        x, v, u = state
+    def step(state: tuple[Array, ...], setting: list[Array]) -> tuple[tuple[Array, ...], Array]:
+        (x, v, u), (sigma, penalty) = state, setting
+
+        def normal(x: Array) -> Array:
+            return A.adjoint(A(x)) + penalty * x
+
         x, _ = jax.scipy.sparse.linalg.cg(
             normal, back + penalty * (v - u), x, maxiter=cg_steps, tol=1e-6
         )
@@ -39,7 +44,8 @@ def pnp_admm(
     back, ones = A.adjoint(y), A(jnp.ones(A.input_shape))
     # The best constant, which is also where vampjax starts.
     start = jnp.full_like(back, (jnp.vdot(ones, y) / jnp.vdot(ones, ones)).real)
-    return lax.scan(step, (start, start, jnp.zeros_like(back)), length=iterations)[1]
+    settings = [jnp.broadcast_to(values, iterations) for values in (sigma, penalty)]
+    return lax.scan(step, (start, start, jnp.zeros_like(back)), settings)[1]
 
 
 @jax.jit(static_argnames="iterations")

@@ -15,12 +15,15 @@ from scico import functional, linop, loss
 from scico.optimize.admm import ADMM, LinearSubproblemSolver
 
 
-def main(problem: dict, variant: str, penalty: float, cg_steps: int, iterations: int) -> dict:
+def main(
+    problem: dict, variant: str, scale: float, penalty: float, cg_steps: int, iterations: int
+) -> dict:
     # vampjax needs a newer JAX than SCICO allows, but its fast DCT runs on both.
     dct = runpy.run_path(str(Path(__file__).parents[1] / "vampjax" / "operators" / "dct.py"))
     x, y, signs, rows, values = (
         jnp.asarray(problem[name]) for name in ("x", "y", "signs", "rows", "singular_values")
     )
+    y = scale * y
     transform = dct["PartialDCT"].plan(x.size, rows, values)
     A = linop.LinearOperator(
         x.shape,
@@ -43,7 +46,7 @@ def main(problem: dict, variant: str, penalty: float, cg_steps: int, iterations:
         )
         for _ in range(count):
             solver.step()
-            error = min(float(jnp.mean((v - x) ** 2)) for v in (solver.x, solver.z_list[0]))
+            error = min(float(jnp.mean((v / scale - x) ** 2)) for v in (solver.x, solver.z_list[0]))
             curve["psnr"].append(-10 * np.log10(error))
             curve["seconds"].append(time.perf_counter() - start)
         return curve

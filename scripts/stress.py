@@ -15,10 +15,11 @@ from peers import pnp_admm
 from problems import PAPER_METHODS, decibels
 from results import Results, print_table
 from stress_grid import RANGES, Case, Measured, build, cases
+from tuning import climb
 
 import vampjax as vj
 
-ADMM_SIGMAS, ADMM_PENALTIES = (6, 10, 16, 26), (0.3, 0.7, 1.6)
+ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13, 0.3, 0.7, 1.6, 3.6)
 
 
 def _error(estimate: np.ndarray, problem: Measured, reference: Measured) -> float:
@@ -47,10 +48,13 @@ def _tuned_admm(problem: Measured) -> dict:
     """The best iterate over a grid of noise levels σ and penalties, in units of v_w/σ²."""
     A, y, noise_var, denoiser, x = problem
     noise_var = float(noise_var) / (1 + A.complex_output)
-    best = max(
-        np.nanmax(pnp_admm(A, y, denoiser, s / 255, p * noise_var * (255 / s) ** 2, x, 50, 15))
-        for s, p in itertools.product(ADMM_SIGMAS, ADMM_PENALTIES)
-    )
+
+    def score(sigma: float, penalty: float) -> float:
+        penalty *= noise_var * (255 / sigma) ** 2
+        return np.nanmax(pnp_admm(A, y, denoiser, sigma / 255, penalty, x, 50, 15))
+
+    starts = itertools.product(ADMM_SIGMAS[2:6], ADMM_PENALTIES[2:5])
+    best = max(climb(score, (ADMM_SIGMAS, ADMM_PENALTIES), starts).values())
     return {"ok": True, "error": -best - decibels(np.mean(x**2))}
 
 

@@ -18,7 +18,7 @@ import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser
 from vampjax.operators.fijl import FIJL
 
-IMAGES = ("cameraman", "peppers", "boat")
+IMAGES = ("cameraman", "peppers", "boat", "house", "monarch", "parrot")
 SCALES = {
     "A×1e-6": (1e-6, 1, 0),
     "A×1e6": (1e6, 1, 0),
@@ -81,8 +81,8 @@ def cases(seeds: int) -> Iterator[Case]:
         yield Case("scale", kind, "image", 2**14, 0.3, 1e2, 40, seed)
     for kind, seed in itertools.product(("outlier", "0/1 masks"), range(seeds)):
         yield Case("spectrum", kind, "image", 2**14, 0.3, 10, 40 + 30 * (kind != "outlier"), seed)
-    for kind, seed in itertools.product(IMAGING_KINDS, range(seeds)):
-        snr = (40, 30, 50)[seed % 3] + 10 * (kind == "ct")
+    for kind, seed in itertools.product(IMAGING_KINDS, range(2 * seeds)):
+        snr = (40, 30, 50, 15, 25, 35)[seed % 6] + 10 * (kind == "ct")
         yield Case("imaging", kind, "image", 2**14, 0, 0, snr, seed)
 
 
@@ -90,7 +90,7 @@ def _signal(case: Case, data: Path) -> tuple[np.ndarray, Denoiser]:
     if case.signal == "sparse":
         sparsity = min(case.rate, 1) / 6
         return sparse_signal(case.size, sparsity, case.seed), vj.bernoulli_gaussian(sparsity, 1.0)
-    image = Image.fromarray(load_image(data / "set11" / f"{IMAGES[case.seed % 3]}.png"))
+    image = Image.fromarray(load_image(data / "set11" / f"{IMAGES[case.seed % 6]}.png"))
     side = math.isqrt(case.size)
     return np.asarray(image.resize((side, side), Image.Resampling.LANCZOS)), vj.dncnn()
 

@@ -2,14 +2,17 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import camera, sparse_problem
+from common import PRIOR, camera, nmse_db, sparse_problem
+from flax import struct
 from numpy.testing import assert_allclose
 from problems import imaging_operator, load_image, psnr, variable_density_mask
 from results import Results
 from stress import check_default
 from stress_grid import cases
+from tuning import climb
 
 import vampjax as vj
 
@@ -21,7 +24,7 @@ SEEDED_PART = [
     and case.kind not in ("0/1 masks", "repeated rows")
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
-SEEDED_PART += [case for case in cases(seeds=1) if case.kind == "inpainting"]
+SEEDED_PART += [case for case in cases(seeds=1) if case.kind == "inpainting"][:1]
 
 
 @pytest.mark.slow
@@ -53,12 +56,57 @@ def test_variable_density_fourier_sampling(data):
     assert not sol.calibrated
 
 
-def test_blur_is_undone_and_reported_as_not_calibrated():
+@pytest.mark.parametrize("snr_db", [12, 40])
+def test_blur_is_undone_and_reported_as_not_calibrated(snr_db):
     x, A = camera(), imaging_operator("blur", 64, 0)
-    y, _ = vj.measure(0, A, x, 40)
+    y, noise_var = vj.measure(0, A, x, snr_db)
     sol = vj.solve(A, y, vj.dncnn())
     assert psnr(sol.x, x) > psnr(y, x) + 3
     assert not sol.calibrated
+    assert_allclose(sol.noise_var, noise_var, rtol=0.3)
+
+
+class Smoother(struct.PyTreeNode):
+    """Shrinks towards the mean of the four neighbours, plus `tilt` of the slope downwards."""
+
+    tilt: float
+    is_mirror_symmetric: bool = struct.field(pytree_node=False)
+
+    def __call__(self, noisy, variance):
+        up, down, left, right = (jnp.roll(noisy, step, axis) for axis in (0, 1) for step in (1, -1))
+        return noisy / 2 + (up + down + left + right) / 8 + self.tilt * (down - up)
+
+
+def test_mirroring_cancels_a_denoisers_tilt_and_changes_nothing_else():
+    x, A = camera(), imaging_operator("inpainting", 64, 0)
+    y, noise_var = vj.measure(0, A, x, 30)
+
+    def solve(*settings):
+        return vj.solve(A, y, Smoother(*settings), noise_var, tol=0, max_iters=40).x
+
+    level = solve(0.0, False)
+    assert psnr(solve(0.0, True), level) > 60
+    assert psnr(solve(0.05, True), level) > psnr(solve(0.05, False), level) + 6
+
+
+def test_a_denoiser_that_jumps_with_the_noise_level_still_converges():
+    problem = sparse_problem()
+    settled = problem.solve().history.v_ab[-1]
+
+    def jumping(noisy, variance):
+        return PRIOR(noisy, jnp.where(variance < 1.2 * settled, 40 * variance, variance))
+
+    sol = vj.solve(problem.A, problem.y, jumping, problem.noise_var)
+    last = sol.history.v_ab[sol.num_iters - 8 : sol.num_iters]
+    assert last.min() < 1.2 * settled < last.max()
+    assert sol.status == vj.Status.CONVERGED
+    assert nmse_db(sol.x, problem.x) < -36
+
+
+def test_baselines_are_tuned_to_the_top_of_their_grid():
+    scores = climb(lambda a, b: -((a - 7) ** 2) - abs(b - 1), [range(10), range(9)], [(2, 5)])
+    assert max(scores, key=scores.get) == (7, 1)
+    assert len(scores) < 45
 
 
 @pytest.mark.parametrize("snr_db", [10, 40])

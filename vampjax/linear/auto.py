@@ -29,7 +29,7 @@ from vampjax.operators.filters import (
 )
 from vampjax.operators.flat import choose
 
-_FIRST_BUDGET = 24
+_FIRST_BUDGET = 16
 _FIRST_NOISE_GUESS = 1e-4
 _TRACE_ACCURACY = 0.005
 _SOLVE_ACCURACY = 0.03

@@ -12,7 +12,7 @@ import numpy as np
 from flax import struct
 from jax import Array, lax
 
-_LONGEST_FFT = 2**14
+_FASTEST_FFT = 2**11
 
 
 def _factors(size: int) -> tuple[int, int, int]:
@@ -20,7 +20,8 @@ def _factors(size: int) -> tuple[int, int, int]:
         return max(n for n in range(1, limit + 1) if number % n == 0)
 
     first = divisor(size, 64 if size > 2**20 else 32)
-    second = divisor(size // first, 16) if size // first > _LONGEST_FFT else 1
+    excess = size // first // _FASTEST_FFT
+    second = divisor(size // first, min(excess, 16)) if excess >= 4 else 1
     return first, second, size // first // second
 
 
