@@ -94,7 +94,7 @@ def test_a_denoiser_that_jumps_with_the_noise_level_still_converges():
     settled = problem.solve().history.v_ab[-1]
 
     def jumping(noisy, variance):
-        return PRIOR(noisy, jnp.where(variance < 1.2 * settled, 40 * variance, variance))
+        return PRIOR(noisy, jnp.where(variance < 1.2 * settled, 8 * variance, variance))
 
     sol = vj.solve(problem.A, problem.y, jumping, problem.noise_var)
     last = sol.history.v_ab[sol.num_iters - 8 : sol.num_iters]

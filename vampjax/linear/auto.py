@@ -213,7 +213,7 @@ class Auto:
 
         most = self._most_budget(is_gaussian)
         is_slow = plan.is_limited & (is_first | (now.v_ba > 0.5 * last.v_ba))
-        tol_factor = jnp.where(is_gaussian, 1, fallback.TOL_FACTOR)
+        tol_factor = jnp.where(is_gaussian, 1, fallback.tol_factor(level, last.v_ab))
         tol_factor = jnp.where(plan.is_limited & (state.budget < most), 0, tol_factor)
         state = state._replace(
             probe=plan.probe,

@@ -18,12 +18,13 @@ from vampjax.operators.filters import FilterTraces
 MAX_BUDGET = 192
 SOLVE_ACCURACY = 0.01
 # ADMM moves in small steps, so a small step says less about convergence.
-TOL_FACTOR = 0.4
+_TOL_FACTOR = 0.4
+_SETTLED_LEVEL = 0.985
 # Against the variance of y. Too low a guess amplifies noise, which then passes for signal.
 FIRST_NOISE_GUESS = 0.1
 # Tuned on the imaging problems of scripts/stress.py.
-_LEVEL_DAMPING = 0.3
-_LEVEL_BOOST, _POINTWISE_BOOST = 1.35, 1.0
+_LEVEL_DAMPING = 0.12
+_LEVEL_BOOST, _POINTWISE_BOOST = 1.25, 1.1
 _RISE_MARGIN = 1.8
 _PENALTY, _PENALTY_POWER = 1.25, 0.3
 # The highest level, against the first estimate's variance. Above it a denoiser only blurs.
@@ -78,6 +79,11 @@ def next_level(
     # A higher level raises v_BA in turn, so a slight wish to rise would never be met.
     factor = jnp.minimum(factor, jnp.maximum(factor / _RISE_MARGIN, 1))
     return jnp.maximum(level * jnp.clip(factor, 0.1, 10) ** _LEVEL_DAMPING, 1e-14)
+
+
+def tol_factor(level: Array, last_level: Array) -> Array:
+    """While the level still falls, better estimates are on their way however little x moves."""
+    return jnp.where(level < _SETTLED_LEVEL * last_level, 0, _TOL_FACTOR)
 
 
 def next_noise_var(
