@@ -54,12 +54,20 @@ def transform(args: argparse.Namespace, results: Results) -> None:
     print_table(("DCT", "ms", "against vampjax"), rows)
 
 
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # On Linux getrusage would start from the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _solve_tiled(data: Path, side: int) -> dict:
     x = np.tile(tile(data), (side // 1024,) * 2)
     A = vj.fijl(0, x.shape)
-    curve = timed_solve(black_box(A), vj.measure(0, A, x, 40)[0], vj.dncnn(), x, max_iters=4)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return curve | {"bytes": peak * (1 if sys.platform == "darwin" else 1024)}
+    y, repeats = vj.measure(0, A, x, 40)[0], 7 if side == 1024 else 1
+    curve = timed_solve(black_box(A), y, vj.dncnn(), x, repeats, max_iters=4)
+    return curve | {"bytes": _peak_bytes()}
 
 
 def growth(args: argparse.Namespace, results: Results) -> None:
@@ -69,11 +77,20 @@ def growth(args: argparse.Namespace, results: Results) -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             return pool.submit(_solve_tiled, args.data, side).result()
 
-    runs = {side: results.get(f"growth {side}", in_own_process, side) for side in (1024, 4096)}
-    each = {side: run["seconds"][-1] / len(run["seconds"]) for side, run in runs.items()}
+    # The machine's speed drifts, so the small size runs on both sides of the large one.
+    before, large, after = (
+        results.get(f"growth {name}", in_own_process, side)
+        for name, side in (("1024", 1024), ("4096", 4096), ("1024 again", 1024))
+    )
+    runs = {"1024²": (before, after), "4096²": (large,)}
+    each = {
+        size: np.mean([run["seconds"][-1] / len(run["seconds"]) for run in found])
+        for size, found in runs.items()
+    }
+    peaks = {size: max(run["bytes"] for run in found) / 1e9 for size, found in runs.items()}
     rows = [
-        (f"{side}²", f"{each[side]:.2f}", f"{each[side] / each[1024]:.1f}×", f"{gigabytes:.2f}")
-        for side, gigabytes in ((side, run["bytes"] / 1e9) for side, run in runs.items())
+        (size, f"{each[size]:.2f}", f"{each[size] / each['1024²']:.1f}×", f"{peaks[size]:.2f}")
+        for size in runs
     ]
     print_table(("size", "seconds per iteration", "growth", "peak GB"), rows)
 
@@ -92,7 +109,7 @@ def batch(args: argparse.Namespace, results: Results) -> None:
         "ten single solves": lambda: [single(seed, vj.dncnn()) for seed in np.arange(10)],
         "vmap": lambda: mapped(np.arange(10), vj.dncnn()),
     }
-    times = results.get("batch", interleaved, calls, 3)
+    times = results.get("batch", interleaved, calls, 7)
     print_table(("run", "seconds"), [(name, f"{t:.2f}") for name, t in times.items()])
 
 

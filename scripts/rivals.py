@@ -77,7 +77,7 @@ def _total_variation(args, A, x, y, noise_var, threshold: float, weight: float) 
     return curve
 
 
-def _scico(args, A, x, y, noise_var, layers: int, sigma: float, penalty: float) -> dict:
+def _scico(args, A, x, y, noise_var, penalty: float, sigma: float, layers: int) -> dict:
     # Its strongest nets expect σ = 51, so the image is scaled to give them any other level.
     settings = {"variant": f"{layers}H", "scale": 51 / sigma, "cg_steps": 40}
     settings["penalty"] = penalty * float(noise_var) * (255 / sigma) ** 2
@@ -93,11 +93,11 @@ def _scico(args, A, x, y, noise_var, layers: int, sigma: float, penalty: float) 
 class Peer(NamedTuple):
     run: Callable[..., dict]
     ladders: dict[str, tuple]
-    start: tuple
+    starts: list[tuple]
 
 
 # σ is out of 255, penalties are in units of v_w/σ², and TV's weight is in units of v_w.
-_SIGMAS, _PENALTIES = (35, 50, 80, 120, 180, 270), (0.1, 0.3, 1, 3, 10, 30, 100)
+_SIGMAS, _PENALTIES = (25, 35, 50, 80, 120, 180), (0.1, 0.3, 1, 3, 10, 30, 100)
 PEERS = {
     "ADMM, `dncnn()`": Peer(
         _admm,
@@ -107,16 +107,18 @@ PEERS = {
             "ramp": (0, 20, 50, 90),
             "CG steps": (5, 15, 40, 120),
         },
-        (80, 1, 50, 15),
+        [(80, 10, 0, 15), (80, 30, 0, 40), (120, 10, 20, 40)],
     ),
-    "D-AMP, `dncnn()`": Peer(_d_amp, {"damping": (1, 0.5, 0.2, 0.1, 0.05, 0.02)}, (0.2,)),
+    "D-AMP, `dncnn()`": Peer(
+        _d_amp, {"damping": (1, 0.5, 0.2, 0.1, 0.05, 0.02)}, [(0.2,), (0.05,)]
+    ),
     "PyLops TV": Peer(
         _total_variation,
         {"threshold": (0.01, 0.03, 0.1, 0.3, 1), "weight": (1.5, 5, 15, 45, 135, 400)},
-        (0.1, 45),
+        [(0.1, 45)],
     ),
     "SCICO ADMM": Peer(
-        _scico, {"layers": (6, 17), "σ": _SIGMAS, "penalty": _PENALTIES}, (6, 120, 3)
+        _scico, {"penalty": _PENALTIES, "σ": _SIGMAS, "layers": (6, 17)}, [(10, 50, 6)]
     ),
 }
 
@@ -146,7 +148,7 @@ def peers(args: argparse.Namespace, results: Results) -> None:
             if name in best:
                 scores = {best[name]: score(*best[name])}
             else:
-                scores = climb(score, list(peer.ladders.values()), [peer.start])
+                scores = climb(score, list(peer.ladders.values()), peer.starts)
             point = best[name] = max(scores, key=scores.__getitem__)
             target = scores[point] - 0.1
             theirs = min(time_to(curve(*tried), target) for tried in scores)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from vampjax.denoisers.divergence import Denoiser
 
 _MAX_CHANNELS = 4
-_STRIP_PIXELS = 2**21
+_STRIP_PIXELS = 2**22
 _HALO = 32
 
 
