@@ -13,6 +13,11 @@ def _psnr(estimate: Array, truth: Array) -> Array:
     return -10 * jnp.log10(jnp.mean((estimate - truth) ** 2))
 
 
+def admm_penalty(relative: float, sigma: ArrayLike, noise_var: float) -> ArrayLike:
+    """The penalty that is `relative` times v_w/σ², for σ out of 255."""
+    return relative * float(noise_var) * (255 / sigma) ** 2
+
+
 @jax.jit(static_argnames=("iterations", "cg_steps"))
 def pnp_admm(
     A: vj.Operator,

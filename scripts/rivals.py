@@ -12,7 +12,7 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from experiments import Setting
-from peers import d_amp, pnp_admm
+from peers import admm_penalty, d_amp, pnp_admm
 from problems import black_box, psnr
 from results import Results, print_table
 from timing import time_to, timed_solve
@@ -35,7 +35,7 @@ def _admm(args, A, x, y, noise_var, sigma: float, penalty: float, ramp: int, cg_
     """The noise level falls from 500 to `sigma` over the first `ramp` iterations."""
     iterations = 100
     sigmas = np.concatenate([np.geomspace(500, sigma, ramp), np.full(iterations - ramp, sigma)])
-    first = (sigmas / 255, penalty * float(noise_var) * (255 / sigmas) ** 2)
+    first = (sigmas / 255, admm_penalty(penalty, sigmas, noise_var))
     return _scanned(pnp_admm, A, x, y, first, (iterations, cg_steps))
 
 
@@ -80,7 +80,7 @@ def _total_variation(args, A, x, y, noise_var, threshold: float, weight: float) 
 def _scico(args, A, x, y, noise_var, penalty: float, sigma: float, layers: int) -> dict:
     # Its strongest nets expect σ = 51, so the image is scaled to give them any other level.
     settings = {"variant": f"{layers}H", "scale": 51 / sigma, "cg_steps": 40}
-    settings["penalty"] = penalty * float(noise_var) * (255 / sigma) ** 2
+    settings["penalty"] = admm_penalty(penalty, sigma, noise_var)
     settings["iterations"] = {6: 30, 17: 15}[layers]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "problem.npz"
@@ -123,6 +123,22 @@ PEERS = {
 }
 
 
+def _tuned(
+    args: argparse.Namespace, results: Results, name: str, problem: tuple, known: tuple | None
+) -> dict[tuple, dict]:
+    """The curve of each setting tried in tuning a peer, or only of its `known` best."""
+    peer, side = PEERS[name], len(problem[1])
+
+    def curve(*point: float) -> dict:
+        return results.get(f"{name} {side} {point}", peer.run, args, *problem, *point)
+
+    def score(*point: float) -> float:
+        return max(curve(*point)["psnr"])
+
+    points = [known] if known else climb(score, list(peer.ladders.values()), peer.starts)
+    return {point: curve(*point) for point in points}
+
+
 def peers(args: argparse.Namespace, results: Results) -> None:
     """PSNR against time for other tools. The first size tunes them, and the others use its best."""
     figure, (axes,) = plt.subplots(
@@ -137,26 +153,16 @@ def peers(args: argparse.Namespace, results: Results) -> None:
         ours = results.get(f"vampjax {side}", timed_solve, black_box(A), y, vj.dncnn(), x, 5)
         ax.plot(ours["seconds"], ours["psnr"], "k.-", label="vampjax default")
         for name, peer in entrants.items():
-
-            def curve(*point, name=name, side=side, problem=problem) -> dict:
-                key = f"{name} {side} {point}"
-                return results.get(key, PEERS[name].run, args, *problem, *point)
-
-            def score(*point) -> float:
-                return max(curve(*point)["psnr"])
-
-            if name in best:
-                scores = {best[name]: score(*best[name])}
-            else:
-                scores = climb(score, list(peer.ladders.values()), peer.starts)
-            point = best[name] = max(scores, key=scores.__getitem__)
-            target = scores[point] - 0.1
-            theirs = min(time_to(curve(*tried), target) for tried in scores)
+            curves = _tuned(args, results, name, problem, best.get(name))
+            point = best[name] = max(curves, key=lambda point: max(curves[point]["psnr"]))
+            top = max(curves[point]["psnr"])
+            target = top - 0.1
+            theirs = min(time_to(curve, target) for curve in curves.values())
             setting = ", ".join(f"{k} {v}" for k, v in zip(peer.ladders, point, strict=True))
-            quality = (f"{scores[point]:.2f}", f"{ours['psnr'][-1]:.2f}")
+            quality = (f"{top:.2f}", f"{ours['psnr'][-1]:.2f}")
             times = (f"{theirs:.1f}", f"{time_to(ours, target):.2f}")
             rows.append((f"{side}²", name, setting, *quality, *times))
-            ax.plot(curve(*point)["seconds"], curve(*point)["psnr"], label=name.replace("`", ""))
+            ax.plot(curves[point]["seconds"], curves[point]["psnr"], label=name.replace("`", ""))
         ax.set(title=f"{side}²", xscale="log", xlabel="seconds", ylabel="PSNR (dB)")
         ax.set_ylim(12, ours["psnr"][-1] + 1)
         ax.grid(alpha=0.3)

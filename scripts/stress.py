@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from peers import pnp_admm
+from peers import admm_penalty, pnp_admm
 from problems import PAPER_METHODS, decibels
 from results import Results, print_table
 from stress_grid import RANGES, Case, Measured, build, cases
@@ -50,7 +50,7 @@ def _tuned_admm(problem: Measured) -> dict:
     noise_var = float(noise_var) / (1 + A.complex_output)
 
     def score(sigma: float, penalty: float) -> float:
-        penalty *= noise_var * (255 / sigma) ** 2
+        penalty = admm_penalty(penalty, sigma, noise_var)
         return np.nanmax(pnp_admm(A, y, denoiser, sigma / 255, penalty, x, 50, 15))
 
     starts = itertools.product(ADMM_SIGMAS[2:6], ADMM_PENALTIES[2:5])

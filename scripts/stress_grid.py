@@ -19,6 +19,7 @@ from vampjax.denoisers.divergence import Denoiser
 from vampjax.operators.fijl import FIJL
 
 IMAGES = ("cameraman", "peppers", "boat", "house", "monarch", "parrot")
+IMAGES += ("airplane", "barbara", "couple", "man", "starfish")
 SCALES = {
     "A×1e-6": (1e-6, 1, 0),
     "A×1e6": (1e6, 1, 0),
@@ -90,7 +91,8 @@ def _signal(case: Case, data: Path) -> tuple[np.ndarray, Denoiser]:
     if case.signal == "sparse":
         sparsity = min(case.rate, 1) / 6
         return sparse_signal(case.size, sparsity, case.seed), vj.bernoulli_gaussian(sparsity, 1.0)
-    image = Image.fromarray(load_image(data / "set11" / f"{IMAGES[case.seed % 6]}.png"))
+    name = IMAGES[case.seed % len(IMAGES)]
+    image = Image.fromarray(load_image(data / "set11" / f"{name}.png"))
     side = math.isqrt(case.size)
     return np.asarray(image.resize((side, side), Image.Resampling.LANCZOS)), vj.dncnn()
 
