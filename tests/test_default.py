@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from flax import struct
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
-from problems import imaging_operator, load_image, psnr, variable_density_mask
+from problems import decibels, imaging_operator, load_image, psnr, variable_density_mask
 from results import Results
 from stress import check_default
-from stress_grid import cases
+from stress_grid import Case, build, cases
 from tuning import climb
 
 import vampjax as vj
@@ -89,18 +90,36 @@ def test_mirroring_cancels_a_denoisers_tilt_and_changes_nothing_else():
     assert psnr(solve(0.05, True), level) > psnr(solve(0.05, False), level) + 6
 
 
+def _jumping(threshold, factor, noisy, variance):
+    return PRIOR(noisy, jnp.where(variance < threshold, factor * variance, variance))
+
+
 def test_a_denoiser_that_jumps_with_the_noise_level_still_converges():
     problem = sparse_problem()
     settled = problem.solve().history.v_ab[-1]
-
-    def jumping(noisy, variance):
-        return PRIOR(noisy, jnp.where(variance < 1.2 * settled, 8 * variance, variance))
-
-    sol = vj.solve(problem.A, problem.y, jumping, problem.noise_var)
+    sol = vj.solve(problem.A, problem.y, Partial(_jumping, 1.2 * settled, 8.0), problem.noise_var)
     last = sol.history.v_ab[sol.num_iters - 8 : sol.num_iters]
     assert last.min() < 1.2 * settled < last.max()
     assert sol.status == vj.Status.CONVERGED
     assert nmse_db(sol.x, problem.x) < -36
+
+
+@pytest.mark.parametrize("factor", [300.0, 1e4])
+def test_a_fallback_that_ends_far_worse_than_it_began_is_undone_and_not_ok(factor):
+    problem = sparse_problem()
+    denoiser = Partial(_jumping, 1.2 * problem.solve().history.v_ab[-1], factor)
+    with pytest.warns(vj.SolveWarning, match="diverged"):
+        sol = vj.solve(problem.A, problem.y, denoiser, problem.noise_var)
+    assert sol.status == vj.Status.DIVERGED
+    assert nmse_db(sol.x, problem.x) < -38
+
+
+def test_a_plateau_in_a_tiny_problem_is_not_taken_for_convergence():
+    case = Case("sparse", "fijl", "sparse", 2**12, 0.02, 100, 40, seed=3)
+    A, y, noise_var, denoiser, x = build(case, data=None)[0]
+    sol = vj.solve(A, y, denoiser, noise_var, truth=x)
+    assert np.ptp(decibels(sol.history.nmse[20:30])) < 0.5
+    assert nmse_db(sol.x, x) < decibels(sol.history.nmse[30]) - 10
 
 
 def test_baselines_are_tuned_to_the_top_of_their_grid():

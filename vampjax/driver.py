@@ -42,6 +42,7 @@ class _Loop(NamedTuple):
     feedback: Feedback
     answer: Array  # the last estimate, or a mean of the last ones
     sound: _Iterate
+    confirmed: _Iterate  # the last one after which the Gaussian model still held
     status: Array
     model_v_ba: Array  # what an MMSE denoiser's v_BA would be
     lowest_v_ab: Array
@@ -53,6 +54,10 @@ class _Loop(NamedTuple):
 def _first(*cases: tuple[Array, Status], default: int = _RUNNING) -> Array:
     conditions, codes = zip(*cases, strict=True)
     return jnp.select(conditions, [code.value for code in codes], default).astype(jnp.int32)
+
+
+def _rounding(estimate: Array) -> Array:
+    return (_ROUNDING * jnp.finfo(estimate.dtype).eps) ** 2 * jnp.mean(estimate**2)
 
 
 def _prepare(
@@ -99,10 +104,11 @@ def _advance(
     proven = excess ** ratio(evidence, evidence + (2 * message.v_ba_error) ** 2)
     mse = (1 - gamma) ** 2 * proven * model_v_ba + gamma**2 * v_ab
 
-    rounding = (_ROUNDING * jnp.finfo(v_ab.dtype).eps) ** 2 * jnp.mean(estimate**2)
+    rounding = _rounding(estimate)
     growth = jnp.where(calibrated, v_ab / (loop.lowest_v_ab + 100 * rounding), 0)
     # A correction that has lost its precision can ruin x while v_AB still looks small.
     growth = jnp.maximum(growth, misfit / (loop.lowest_misfit + loop.sound.mse + 100 * rounding))
+    is_bounded = growth <= _SOUND_GROWTH * message.caution
     # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
     held = jnp.maximum(v_ab, loop.record.v_ab)
     is_stalled = calibrated & (message.tol_factor == 1) & (held > (1 - tol) * loop.lowest_v_ab)
@@ -112,22 +118,23 @@ def _advance(
         weight = _RECENCY / (_RECENCY + stalled.astype(estimate.dtype))
         answer = weight * estimate + (1 - weight) * loop.answer
     change = jnp.mean((answer - loop.answer) ** 2)
-    is_settled = change <= message.tol_factor * tol * mse + rounding
-    is_settled |= calibrated & (stalled >= _PATIENCE)
+    is_settled = change <= message.tol_factor / message.caution**2 * tol * mse + rounding
+    is_settled |= calibrated & (stalled >= _PATIENCE * message.caution)
     status = _first(
         (~((v_ab > 0) & jnp.isfinite(v_ab) & jnp.isfinite(message.x_ab).all()), Status.BREAKDOWN),
         (growth > _DIVERGED_GROWTH, Status.DIVERGED),
         (~jnp.isfinite(estimate).all() | ~jnp.isfinite(divergence), Status.NONFINITE_DENOISER),
         (~jnp.isfinite(mse + change), Status.DIVERGED),
-        ((tol > 0) & (t > 0) & is_settled & (growth <= _SOUND_GROWTH), Status.CONVERGED),
+        ((tol > 0) & (t > 0) & is_settled & is_bounded, Status.CONVERGED),
     )
 
-    is_sound = (status <= Status.CONVERGED.value) & (growth <= _SOUND_GROWTH)
+    is_sound = (status <= Status.CONVERGED.value) & is_bounded
     latest = _Iterate(answer, t + 1, mse, message.noise_var, calibrated)
     return loop._replace(
         feedback=Feedback(t + 1, x_ba, estimate, divergence, v_ba),
         answer=answer,
         sound=choose(is_sound, latest, loop.sound),
+        confirmed=choose(calibrated, loop.sound, loop.confirmed),
         status=status,
         model_v_ba=model_v_ba,
         lowest_v_ab=jnp.minimum(loop.lowest_v_ab, held),
@@ -200,11 +207,13 @@ def run(
         return loop, loop.record
 
     blank = History(zero, zero, none, zero, nmse(origin))
+    nothing = _Iterate(origin, none, zero, zero, jnp.asarray(True))
     start = _Loop(
         method.init(problem, method_key, max_iters),
         Feedback(none, origin, origin, zero, zero),
         origin,
-        _Iterate(origin, none, zero, zero, jnp.asarray(True)),
+        nothing,
+        nothing,
         status,
         zero,
         zero + jnp.inf,
@@ -215,9 +224,13 @@ def run(
     times = jnp.arange(max_iters, dtype=jnp.int32)
     end, records = lax.scan(iterate_if_running, start, times)
 
-    # An estimate that explains y worse than zero does is garbage, however calmly it was reached.
-    is_garbage = ~(misfit(end.sound.x) <= 2 * problem.inner(problem.y, problem.y))
-    sound = choose(is_garbage, start.sound, end.sound)
+    # An estimate is garbage, however calmly it was reached, if it explains y worse than zero does,
+    # or far worse than the one that the solve had when it left the Gaussian model.
+    fit, confirmed_fit = lax.map(misfit, jnp.stack([end.sound.x, end.confirmed.x]))
+    bound = _DIVERGED_GROWTH * (confirmed_fit + end.confirmed.mse + 100 * _rounding(end.sound.x))
+    has_strayed = ~end.sound.calibrated & (fit > bound)
+    sound, fit = choose(has_strayed, (end.confirmed, confirmed_fit), (end.sound, fit))
+    sound = choose(fit <= 2 * problem.inner(problem.y, problem.y), sound, nothing)
     is_lost = sound.number < end.feedback.iteration
     status = jnp.where(end.status == _RUNNING, Status.MAX_ITERS.value, end.status)
     status = jnp.where(is_lost & (status <= Status.MAX_ITERS.value), Status.DIVERGED.value, status)

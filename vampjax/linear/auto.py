@@ -35,6 +35,8 @@ _TRACE_ACCURACY = 0.005
 _SOLVE_ACCURACY = 0.03
 _NEAR_BEST = 1.005
 _MAX_GROWTH = 4.0
+# With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
+_STEADY_ROWS = 1024
 
 
 class _Pass(NamedTuple):
@@ -235,6 +237,7 @@ class Auto:
             steps,
             is_gaussian,
             tol_factor,
+            caution=max(_STEADY_ROWS / A.rows, 1),
             v_ba_error=v_ba_error(traces, shift, v_ba, noise_var),
             is_checked=True,
             is_averaged=True,
