@@ -115,13 +115,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds set11/")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0, help="skip the problems before it")
     parser.add_argument("--match", default="", help="only problems whose name holds this text")
     parser.add_argument("--default-only", action="store_true", help="skip the paper's methods")
     parser.add_argument("--results", type=Path, default=Path("results/stress.json"))
     args = parser.parse_args()
 
     results, outcomes = Results(args.results), {}
-    for case in (case for case in cases(args.seeds) if args.match in str(case)):
+    for case in cases(args.seeds):
+        if case.seed < args.first_seed or args.match not in str(case):
+            continue
         checks = check_default(case, args.data, results)
         for name, (distance, has_failed) in checks.items():
             if has_failed:

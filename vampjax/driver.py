@@ -21,8 +21,8 @@ _RUNNING = -1
 _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
 # Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
 _PATIENCE = 8
-# The mean of k jittering estimates leans on the last k/_RECENCY or so.
-_RECENCY = 4
+# The mean of k jittering estimates leans on the last k/_RECENCY or so. ADMM's jitter more.
+_RECENCY, _UNCALIBRATED_RECENCY = 4.0, 2.5
 # In units of machine precision: what changes less than this is only rounding.
 _ROUNDING = 30
 
@@ -115,7 +115,8 @@ def _advance(
     stalled = jnp.where(is_stalled | ~calibrated, loop.stalled + 1, 0)
     answer = estimate
     if message.is_averaged:
-        weight = _RECENCY / (_RECENCY + stalled.astype(estimate.dtype))
+        recency = jnp.where(calibrated, _RECENCY, _UNCALIBRATED_RECENCY)
+        weight = recency / (recency + stalled.astype(estimate.dtype))
         answer = weight * estimate + (1 - weight) * loop.answer
     change = jnp.mean((answer - loop.answer) ** 2)
     is_settled = change <= message.tol_factor / message.caution**2 * tol * mse + rounding

@@ -169,7 +169,7 @@ class Auto:
         A, last, shifts = problem.A, state.last, state.probe.shifts
         is_first = feedback.iteration == 0
         is_vamp = state.is_gaussian | is_first
-        admm_x_ba = fallback.next_x_ba(last.x_ba, last.x_ab, feedback.estimate)
+        admm_x_ba = fallback.next_x_ba(last.x_ba, last.x_ab, feedback.estimate, state.pointwise)
         x_ba = jnp.where(is_first, last.x_ba, jnp.where(is_vamp, feedback.x_ba, admm_x_ba))
         z = (problem.y - A(x_ba)) * problem.live_rows
         energy, v_w = problem.inner(z, z), last.noise_var
@@ -182,7 +182,7 @@ class Auto:
         plain = jnp.minimum(energy - problem.rate * v_w, last.v_ba) / 10
         known = filter_traces(state.probe, A.columns)
         level = fallback.next_level(known, shifts, last.v_ab, forecast, v_w, state.pointwise)
-        level = jnp.minimum(level, state.highest_level)
+        level = fallback.bounded_level(level, state.highest_level, v_w, state.pointwise)
         penalty = fallback.penalty(known, shifts, level, v_w)
         plan = _plan(problem, state, jnp.maximum(forecast, plain), v_w, is_vamp, penalty)
         shift, traces = plan.shift, jax.tree.map(lambda values: values[plan.rung], plan.grid)
