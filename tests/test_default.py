@@ -26,6 +26,7 @@ SEEDED_PART = [
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
 SEEDED_PART += [case for case in cases(seeds=1) if case.kind == "inpainting"][:1]
+SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 
 
 @pytest.mark.slow
@@ -120,6 +121,22 @@ def test_a_plateau_in_a_tiny_problem_is_not_taken_for_convergence():
     sol = vj.solve(A, y, denoiser, noise_var, truth=x)
     assert np.ptp(decibels(sol.history.nmse[20:30])) < 0.5
     assert nmse_db(sol.x, x) < decibels(sol.history.nmse[30]) - 10
+
+
+def test_a_signal_that_one_pass_recovers_stays_in_the_model():
+    case = Case("sparse", "fijl", "sparse", 2**12, 1, 1, math.inf, seed=0)
+    A, y, noise_var, denoiser, x = build(case, data=None)[0]
+    sol = vj.solve(A, y, denoiser, noise_var)
+    assert sol.calibrated
+    assert nmse_db(sol.x, x) < -110
+
+
+@pytest.mark.slow
+def test_a_noise_variance_learned_under_the_wrong_model_is_dropped(data):
+    case = Case("imaging", "fourier", "image", 2**14, 0, 0, snr_db=35, seed=29)
+    A, y, noise_var, denoiser, x = build(case, data)[0]
+    told, learned = (psnr(vj.solve(A, y, denoiser, given).x, x) for given in (noise_var, None))
+    assert learned > told - 0.2
 
 
 def test_baselines_are_tuned_to_the_top_of_their_grid():

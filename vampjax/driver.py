@@ -19,6 +19,8 @@ from vampjax.solution import History, Solution, Status
 _RUNNING = -1
 # An error against its lowest so far: up to the first an iterate is sound, past the second lost.
 _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
+# The misfit includes the noise and sees little of the error, so a smaller rise says as much.
+_STRAYED_GROWTH = 3.0
 # Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
 _PATIENCE = 8
 # The mean of k jittering estimates leans on the last k/_RECENCY or so. ADMM's jitter more.
@@ -228,7 +230,7 @@ def run(
     # An estimate is garbage, however calmly it was reached, if it explains y worse than zero does,
     # or far worse than the one that the solve had when it left the Gaussian model.
     fit, confirmed_fit = lax.map(misfit, jnp.stack([end.sound.x, end.confirmed.x]))
-    bound = _DIVERGED_GROWTH * (confirmed_fit + end.confirmed.mse + 100 * _rounding(end.sound.x))
+    bound = _STRAYED_GROWTH * (confirmed_fit + end.confirmed.mse + 100 * _rounding(end.sound.x))
     has_strayed = ~end.sound.calibrated & (fit > bound)
     sound, fit = choose(has_strayed, (end.confirmed, confirmed_fit), (end.sound, fit))
     sound = choose(fit <= 2 * problem.inner(problem.y, problem.y), sound, nothing)

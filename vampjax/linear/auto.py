@@ -67,8 +67,7 @@ class AutoState(NamedTuple):
     rung: Array  # the index of ρ in the probe's grid
     solution: Array
     last: _Pass
-    anchor: Array  # the best fit so far, from which the fallback would start
-    anchor_level: Array
+    anchor: _Pass  # the best fit so far, from which the fallback would start
     lowest_v_ab: Array
     highest_level: Array
     is_gaussian: Array
@@ -117,6 +116,8 @@ def _model_holds(problem: Problem, state: AutoState, now: _Pass, traces: FilterT
     last = state.last
     jump = now.x_ba - last.x_ab
     slack = 100 * problem.rounding_var * problem.inner(now.x_ba, now.x_ba) / min(problem.rate, 1)
+    # Where one pass removes all the error, v_AB is only the rounding of the v_BA it came from.
+    slack += 10 * jnp.finfo(slack.dtype).eps * last.v_ba
     mismatch = jnp.log((problem.inner(jump, jump) + slack) / (last.v_ab + now.v_ba + slack))
     allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared) / traces.passed
     # While a learned v_w still moves, the variances were off by about as much.
@@ -148,15 +149,15 @@ class Auto:
     def init(self, problem: Problem, key: Array, max_iters: int) -> AutoState:
         offsets, infinity = Offsets.of(problem), jnp.full_like(problem.noise_var, jnp.inf)
         start, spread = offsets.start(problem), fallback.Spread.of(problem, key)
+        unmeasured = _Pass(start, start, infinity, infinity, problem.noise_var)
         return AutoState(
             probe=start_probe(problem.A, key, problem.live_rows),
             offsets=offsets,
             budget=jnp.minimum(_FIRST_BUDGET, self._most_budget(True)),
             rung=jnp.zeros((), jnp.int32),
             solution=jnp.zeros_like(problem.y),
-            last=_Pass(start, start, infinity, infinity, problem.noise_var),
-            anchor=start,
-            anchor_level=infinity,
+            last=unmeasured,
+            anchor=unmeasured,
             lowest_v_ab=infinity,
             highest_level=infinity,
             is_gaussian=spread.is_even,
@@ -202,16 +203,17 @@ class Auto:
 
         # The fallback begins at a high noise level, so that holes in the data fill in quickly.
         first_level = problem.inner(update, update) + problem.least_variance
-        best = x_ba + update, jnp.where(is_first, first_level, v_ab)
-        is_best = is_first | (is_gaussian & (vamp.v_ab < state.lowest_v_ab))
-        anchor, anchor_level = choose(is_best, best, (state.anchor, state.anchor_level))
-        restart = _Pass(anchor, anchor, forecast, anchor_level, v_w)
+        fit_level = jnp.where(is_first, first_level, v_ab)
+        fit_v_w = jnp.where(is_gaussian, noise_var, v_w)
+        fit = _Pass(x_ba + update, x_ba + update, forecast, fit_level, fit_v_w)
+        is_best = is_first | (is_gaussian & (v_ab < jnp.minimum(state.lowest_v_ab, last.v_ab)))
+        anchor = choose(is_best, fit, state.anchor)
         if problem.learn_noise:
             v_w = fallback.next_noise_var(
                 problem, plan.grid, shifts, shift, solution, forecast, v_w
             )
         admm = _Pass(x_ba, x_ba + 2 * update, forecast, level, v_w)
-        now = choose(is_gaussian, vamp, choose(is_vamp, restart, admm))
+        now = choose(is_gaussian, vamp, choose(is_vamp, anchor._replace(v_ba=forecast), admm))
 
         most = self._most_budget(is_gaussian)
         is_slow = plan.is_limited & (is_first | (now.v_ba > 0.5 * last.v_ba))
@@ -224,7 +226,6 @@ class Auto:
             solution=solution,
             last=now,
             anchor=anchor,
-            anchor_level=anchor_level,
             lowest_v_ab=jnp.minimum(state.lowest_v_ab, jnp.maximum(vamp.v_ab, last.v_ab)),
             highest_level=jnp.where(is_first, fallback.CEILING * first_level, state.highest_level),
             is_gaussian=is_gaussian,
