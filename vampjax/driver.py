@@ -23,7 +23,7 @@ _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
 _STRAYED_GROWTH = 3.0
 # Iterations without a new lowest v_AB that count as convergence, when x itself keeps jittering.
 _PATIENCE = 8
-# The mean of k jittering estimates leans on the last k/_RECENCY or so. ADMM's jitter more.
+# The mean of k jittering estimates leans on the last k/_RECENCY or so. ADMM needs a longer one.
 _RECENCY, _UNCALIBRATED_RECENCY = 4.0, 2.5
 # In units of machine precision: what changes less than this is only rounding.
 _ROUNDING = 30

@@ -72,10 +72,10 @@ class Message(NamedTuple):
     steps: Array | int
     calibrated: Array | bool = True  # v_ab and v_ba estimate the true error variances
     tol_factor: Array | float = 1.0  # below 1 when a small step does not yet mean convergence
-    caution: float = 1.0  # above 1 when v_ab may pause or rise by chance, and still fall later
     is_checked: bool = False  # the method tests its own model, which spares the driver a product
     is_averaged: bool = False  # where v_ab no longer falls, answer with a mean of the estimates
     v_ba_error: Array | float = 0.0  # the relative standard error of v_ba, where it is known
+    caution: float = 1.0  # above 1 when v_ab may pause or rise by chance, and still fall later
 
 
 @runtime_checkable
