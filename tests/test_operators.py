@@ -6,6 +6,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental import sparse as jsparse
@@ -114,13 +115,42 @@ def test_random_phase_spreads_a_constant_over_k_space():
     assert energy.max() < 20
 
 
-@pytest.mark.parametrize(("shape", "stride"), [((12, 9), 1), ((11, 12, 3), 2)])
-def test_convolution_is_scipys(shape, stride):
-    kernel, x = draw((3, 5)), draw(shape, seed=1)
-    A = vj.convolution(kernel, shape, stride)
-    expected = scipy.ndimage.convolve(x, kernel.reshape(3, 5, *[1] * (x.ndim - 2)), mode="wrap")
-    assert_allclose(A(x), expected[::stride, ::stride], atol=1e-4)
+@pytest.mark.parametrize("boundary", ["wrap", "reflect", "zero", "valid"])
+@pytest.mark.parametrize(
+    ("shape", "taps", "stride"), [((12, 9), (3, 5), 1), ((11, 13, 3), (4, 3), 2), ((7,), (6,), 1)]
+)
+def test_convolution_is_scipys(shape, taps, stride, boundary):
+    kernel, x = draw(taps), draw(shape, seed=1)
+    A = vj.convolution(kernel, shape, stride, boundary=boundary)
+    kernel = kernel.reshape(*taps, *[1] * (x.ndim - len(taps)))
+    if boundary == "valid":
+        expected = scipy.signal.convolve(x, kernel, "valid")
+    else:
+        expected = scipy.ndimage.convolve(x, kernel, mode=boundary.replace("zero", "constant"))
+    assert_allclose(A(x), expected[(slice(None, None, stride),) * len(taps)], atol=1e-4)
     assert_adjoint(A)
+
+
+@pytest.mark.parametrize(
+    ("shape", "block", "is_complex"),
+    [((7, 9), 3, False), ((7, 9), (2, 5), True), ((5, 4, 3), 2, False), ((10,), 4, False)],
+)
+def test_blocks_multiplies_each_padded_block(shape, block, is_complex):
+    sides = np.broadcast_to(block, min(len(shape), 2))
+    matrix, x = draw((3, sides.prod()), is_complex), draw(shape, is_complex, seed=1)
+    A = vj.blocks(matrix, shape, block)
+    y, padded = A(x), np.pad(x, [(0, 5)] * x.ndim)
+    assert y.shape == (*np.ceil(shape[:2] / sides), *shape[2:], 3)
+    for index in np.ndindex(y.shape[:-1]):
+        window = (slice(i * side, (i + 1) * side) for i, side in zip(index, sides, strict=False))
+        assert_allclose(y[index], matrix @ padded[*window, *index[2:]].ravel(), atol=1e-5)
+    assert_adjoint(A)
+
+
+def test_jaxs_cg_can_use_a_complex_fourier():
+    A, b = vj.fourier(draw((8, 8)) > 0, dtype=np.complex64), draw((8, 8), True)
+    x, _ = jax.scipy.sparse.linalg.cg(lambda v: A.adjoint(A(v)) + v, b)
+    assert_allclose(A.adjoint(A(x)) + x, b, atol=1e-4)
 
 
 def test_operators_compose():
@@ -186,6 +216,9 @@ def test_spectrum_probes_match_the_known_eigenvalues():
         (lambda: vj.fourier(np.full((4, 4), 0.5)), "mask must be"),
         (lambda: vj.fourier(np.ones((4, 4)), coils=np.ones((4, 4, 2))), "coil axis first"),
         (lambda: vj.convolution(np.ones((9, 9)), (4, 4)), "does not fit"),
+        (lambda: vj.convolution(np.ones(3), 8, boundary="same"), "boundary must be one of"),
+        (lambda: vj.blocks(np.ones((16, 5)), (8, 8), 4), "correct block or transpose"),
+        (lambda: vj.blocks(np.ones((5, 16)), (8, 8), 0), "block must be positive"),
         (lambda: vj.measure(0, vj.fijl(0, 64), np.full(64, np.nan)), "not finite"),
     ],
 )

@@ -13,6 +13,7 @@ from vampjax.linear.exact import Exact
 from vampjax.linear.warm import WarmCG
 from vampjax.operators.adapters import as_operator
 from vampjax.operators.base import Operator
+from vampjax.operators.blocks import blocks
 from vampjax.operators.checks import check_adjoint
 from vampjax.operators.convolution import convolution
 from vampjax.operators.fijl import fijl
@@ -39,6 +40,7 @@ __all__ = [
     "WarmCG",
     "as_operator",
     "bernoulli_gaussian",
+    "blocks",
     "check_adjoint",
     "convolution",
     "distribute",

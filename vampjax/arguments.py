@@ -17,13 +17,13 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+def as_shape(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ...]:
     try:
         sides = tuple(operator.index(side) for side in np.atleast_1d(shape))
     except TypeError:
         sides = ()
     if not sides or min(sides) < 1:
-        raise ValueError(f"shape must be positive integers, such as (256, 256); got {shape!r}")
+        raise ValueError(f"{name} must be positive integers, such as (256, 256); got {shape!r}")
     return sides
 
 
@@ -64,6 +64,11 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     if isinstance(function, Partial) or type(function).__hash__ is None:
         return Partial(lambda *arguments: function(*arguments))
     return Partial(function)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

@@ -87,11 +87,6 @@ class Method(Protocol):
     def step(self, problem: Problem, state: Any, feedback: Feedback) -> tuple[Any, Message]: ...
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
-
-
 def check_method(method: Any) -> None:
     if isinstance(method, type) or not isinstance(method, Method):
         raise ValueError(

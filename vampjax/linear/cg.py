@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from jax import Array, lax
 
-from vampjax.arguments import check_count
-from vampjax.linear.base import Feedback, Message, Problem, check_choice
+from vampjax.arguments import check_choice, check_count
+from vampjax.linear.base import Feedback, Message, Problem
 from vampjax.linear.cg_step import CGState, System, cg_step, cold_start
 from vampjax.linear.polynomials import Polynomials, PowerBasis, checked_moments
 from vampjax.linear.recursions import CorrectedCG

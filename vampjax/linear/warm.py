@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.arguments import check_count
-from vampjax.linear.base import Feedback, Message, Problem, check_choice
+from vampjax.arguments import check_choice, check_count
+from vampjax.linear.base import Feedback, Message, Problem
 from vampjax.linear.cg_step import CGState, System, cg_step, cold_start, warm_start
 from vampjax.linear.polynomials import NodeBasis, Polynomials, PowerBasis, checked_moments
 from vampjax.linear.recursions import FullRecursion, SingleRecursion

@@ -41,6 +41,10 @@ class Operator(struct.PyTreeNode):
         """The eigensystem of AAᵀ, real parts before imaginary ones, if the operator knows it."""
         return None
 
+    def support(self) -> Array | None:
+        """False where x is known to be 0, if the operator knows of such entries."""
+        return None
+
     @property
     def is_real(self) -> bool:
         """A real operator takes complex arrays too, one part at a time."""
@@ -99,6 +103,9 @@ class Composition(Operator):
 
     def _backward(self, y: Array) -> Array:
         return self.inner.adjoint(self.outer.adjoint(y).reshape(self.inner.output_shape))
+
+    def support(self) -> Array | None:
+        return self.inner.support()
 
 
 def check_operator(A: Any) -> None:

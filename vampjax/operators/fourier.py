@@ -1,5 +1,6 @@
 """Masked Fourier sampling, as in MRI and coded diffraction."""
 
+import math
 from typing import Any
 
 import jax
@@ -26,12 +27,17 @@ class Fourier(Operator):
     def _backward(self, y: Array) -> Array:
         count = len(self.weights)
         samples = y.reshape(count, -1) * self.phases.conj()
-        spectra = jnp.zeros((count, *self.input_shape), samples.dtype)
-        spectra = (
-            spectra.reshape(count, -1).at[:, self.positions].set(samples).reshape(spectra.shape)
-        )
+        spectra = jnp.zeros((count, math.prod(self.input_shape)), samples.dtype)
+        # JAX can transpose a scatter only if it is told that no index repeats.
+        spectra = spectra.at[:, self.positions].set(samples, unique_indices=True)
+        spectra = spectra.reshape(count, *self.input_shape)
         images = jnp.fft.ifftn(spectra, axes=range(1, spectra.ndim), norm="ortho")
         return jnp.sum(self.weights.conj() * images, axis=0)
+
+    def support(self) -> Array | None:
+        """Coil maps are set to 0 outside the object."""
+        has_coils = len(self.output_shape) == 2
+        return jnp.any(self.weights != 0, axis=0) if has_coils else None
 
 
 def fourier(
