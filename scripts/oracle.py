@@ -8,7 +8,8 @@ import numpy as np
 from jax.experimental import io_callback
 
 import vampjax as vj
-from vampjax.linear.base import Feedback, Message, Method, Problem
+from vampjax.linear.base import Feedback, Message, Method
+from vampjax.problem.base import Problem
 
 _log: list[tuple] = []
 

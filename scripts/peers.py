@@ -10,7 +10,7 @@ from vampjax.denoisers.divergence import Denoiser, denoise, sign_probe
 
 
 def _psnr(estimate: Array, truth: Array) -> Array:
-    return -10 * jnp.log10(jnp.mean((estimate - truth) ** 2))
+    return -10 * jnp.log10(jnp.mean(jnp.abs(estimate - truth) ** 2))
 
 
 def admm_penalty(relative: float, sigma: ArrayLike, noise_var: float) -> ArrayLike:
@@ -48,7 +48,8 @@ def pnp_admm(
 
     back, ones = A.adjoint(y), A(jnp.ones(A.input_shape))
     # The best constant, which is also where vampjax starts.
-    start = jnp.full_like(back, (jnp.vdot(ones, y) / jnp.vdot(ones, ones)).real)
+    level = jnp.vdot(ones, y) / jnp.vdot(ones, ones)
+    start = jnp.full_like(back, level if A.complex_input else level.real)
     settings = [jnp.broadcast_to(values, iterations) for values in (sigma, penalty)]
     return lax.scan(step, (start, start, jnp.zeros_like(back)), settings)[1]
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 import vampjax as vj
 
-IMAGING_KINDS = ("fourier", "mri", "ct", "blur", "inpainting")
+IMAGING_KINDS = ("fourier", "mri", "ct", "blur", "inpainting", "blocks", "single coil")
 PAPER_METHODS = {
     "CG-VAMP A": vj.CG(5, "moments"),
     "CG-VAMP B": vj.CG(5),
@@ -42,6 +42,10 @@ def decibels(ratio: object) -> np.ndarray:
     return 10 * np.log10(np.maximum(np.asarray(ratio, np.float64), 1e-30))
 
 
+def mean_square(values: object) -> float:
+    return float(np.mean(np.square(np.abs(values), dtype=float)))
+
+
 def psnr(estimate: object, truth: np.ndarray) -> float:
     """For a peak of 1."""
     return float(-decibels(np.mean(np.abs(np.asarray(estimate) - truth) ** 2)))
@@ -62,6 +66,13 @@ def coil_maps(side: int, count: int) -> np.ndarray:
     return (maps / np.linalg.norm(maps, axis=0)).astype(np.complex64)
 
 
+def smooth_phase(side: int, seed: int) -> np.ndarray:
+    """exp(iφ) for a random quadratic φ of a few radians, as a scanner leaves on its object."""
+    rows, columns = 2 * np.indices((side, side)) / side - 1
+    terms = np.stack([3 + 0 * rows, rows, columns, rows * columns, rows**2, columns**2], axis=-1)
+    return np.exp(1j * terms @ np.random.default_rng(seed).uniform(-1, 1, 6)).astype(np.complex64)
+
+
 def radon_matrix(side: int, views: int) -> scipy.sparse.csr_array:
     """Parallel-beam CT, each pixel split between its two nearest detector bins."""
     rows, columns = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
@@ -80,6 +91,11 @@ def imaging_operator(kind: str, side: int, seed: int) -> vj.Operator:
     rng, shape = np.random.default_rng(seed), (side, side)
     if kind == "fourier":
         return vj.fourier(variable_density_mask(side, 0.27, seed))
+    if kind == "single coil":
+        return vj.fourier(variable_density_mask(side, 0.3, seed), dtype=np.complex64)
+    if kind == "blocks":
+        matrix = np.linalg.qr(rng.standard_normal((16**2, 16**2 // 5)))[0].T
+        return vj.blocks(matrix, shape, 16)
     if kind == "mri":
         distance = np.abs(np.arange(side) - side // 2)
         lines = np.argsort(rng.random(side) * (distance > side // 32))[: side // 5]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from peers import admm_penalty, pnp_admm
-from problems import PAPER_METHODS, decibels
+from problems import PAPER_METHODS, decibels, mean_square
 from results import Results, print_table
 from stress_grid import RANGES, Case, Measured, build, cases
 from tuning import climb
@@ -24,16 +24,16 @@ ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13,
 
 def _error(estimate: np.ndarray, problem: Measured, reference: Measured) -> float:
     """The NMSE in dB, in the units of `reference`."""
-    units = np.var(reference.x, dtype=float) / np.var(problem.x, dtype=float)
-    squared = np.mean(np.square(np.asarray(estimate) - problem.x, dtype=float)) * units
-    return float(decibels(squared / np.mean(reference.x**2)))
+    units = np.var(reference.x.astype(complex)) / np.var(problem.x.astype(complex))
+    squared = mean_square(np.asarray(estimate) - problem.x) * units
+    return float(decibels(squared / mean_square(reference.x)))
 
 
 def _solve(problem: Measured, reference: Measured, **settings: object) -> dict:
     A, y, noise_var, denoiser, x = problem
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
         sol = vj.solve(A, y, denoiser, **{"noise_var": noise_var, **settings})
-    actual = np.mean(np.square(np.asarray(sol.x) - x, dtype=float))
+    actual = mean_square(np.asarray(sol.x) - x)
     return {
         "ok": sol.ok,
         "error": _error(sol.x, problem, reference),
@@ -47,7 +47,7 @@ def _solve(problem: Measured, reference: Measured, **settings: object) -> dict:
 def _tuned_admm(problem: Measured) -> dict:
     """The best iterate over a grid of noise levels σ and penalties, in units of v_w/σ²."""
     A, y, noise_var, denoiser, x = problem
-    noise_var = float(noise_var) / (1 + A.complex_output)
+    noise_var = float(noise_var) * (1 + A.complex_input) / (1 + A.complex_output)
 
     def score(sigma: float, penalty: float) -> float:
         penalty = admm_penalty(penalty, sigma, noise_var)
@@ -55,7 +55,7 @@ def _tuned_admm(problem: Measured) -> dict:
 
     starts = itertools.product(ADMM_SIGMAS[2:6], ADMM_PENALTIES[2:5])
     best = max(climb(score, (ADMM_SIGMAS, ADMM_PENALTIES), starts).values())
-    return {"ok": True, "error": -best - decibels(np.mean(x**2))}
+    return {"ok": True, "error": -best - decibels(mean_square(x))}
 
 
 def _reference(case: Case, problem: Measured) -> dict:

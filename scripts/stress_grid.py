@@ -12,7 +12,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from PIL import Image
-from problems import IMAGING_KINDS, black_box, imaging_operator, load_image, sparse_signal
+from problems import (
+    IMAGING_KINDS,
+    black_box,
+    imaging_operator,
+    load_image,
+    smooth_phase,
+    sparse_signal,
+)
 
 import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser
@@ -113,6 +120,8 @@ def build(case: Case, data: Path) -> tuple[Measured, Measured]:
     """The problem as a black box, and an equivalent one whose spectrum exact VAMP can use."""
     x, denoiser = _signal(case, data)
     seed, kind = case.seed, case.kind
+    if kind == "single coil":
+        x = x * smooth_phase(len(x), seed)
 
     def measured(A: vj.Operator) -> Measured:
         return Measured(A, *vj.measure(seed, A, x, case.snr_db), denoiser, x)

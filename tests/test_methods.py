@@ -11,10 +11,11 @@ from oracle import watch
 from problems import PAPER_METHODS
 
 import vampjax as vj
-from vampjax.linear.base import Feedback, Problem
+from vampjax.default.shifted import solve_shifted
+from vampjax.linear.base import Feedback
 from vampjax.linear.cg_step import System, cg_step, cold_start
-from vampjax.linear.shifted import solve_shifted
 from vampjax.operators.flat import Flat
+from vampjax.problem.base import Problem
 
 
 def dense_problem(seed, rows=30, columns=80):

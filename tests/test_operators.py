@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 from problems import coil_maps
 
 import vampjax as vj
-from vampjax.operators.filters import extend_probe, filter_traces, start_probe
 from vampjax.operators.flat import Flat
-from vampjax.operators.spectrum import gauss_quadrature, spectral_moments
+from vampjax.problem.filters import extend_probe, filter_traces, start_probe
+from vampjax.problem.spectrum import gauss_quadrature, spectral_moments
 
 
 def draw(shape, is_complex=False, seed=0):

@@ -1,25 +1,25 @@
 """Recover a signal or image x from few, noisy, ill-conditioned measurements y = Ax + w."""
 
 from vampjax.batch import distribute
+from vampjax.default.auto import Auto
 from vampjax.denoisers.bank import load_dncnn
 from vampjax.denoisers.bundled import dncnn
 from vampjax.denoisers.host import host_denoiser
 from vampjax.denoisers.separable import bernoulli_gaussian, soft_threshold
 from vampjax.denoisers.wavelet import wavelet
 from vampjax.linear.adaptive import AdaptiveCG
-from vampjax.linear.auto import Auto
 from vampjax.linear.cg import CG
 from vampjax.linear.exact import Exact
 from vampjax.linear.warm import WarmCG
 from vampjax.operators.adapters import as_operator
 from vampjax.operators.base import Operator
 from vampjax.operators.blocks import blocks
-from vampjax.operators.checks import check_adjoint
 from vampjax.operators.convolution import convolution
 from vampjax.operators.fijl import fijl
 from vampjax.operators.fourier import fourier
 from vampjax.operators.hadamard import hadamard
 from vampjax.operators.measure import measure
+from vampjax.problem.checks import check_adjoint
 from vampjax.solution import History, Solution, SolveWarning, Status
 from vampjax.solver import solve
 from vampjax.theory.evolution import StateEvolution, state_evolution

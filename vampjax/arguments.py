@@ -27,8 +27,17 @@ def as_shape(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ...]
     return sides
 
 
+def refuse_mask(name: str, values: Any) -> None:
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} is a masked array, and its mask would be lost: "
+            f"say what the masked entries are with {name}.filled(value)"
+        )
+
+
 def as_inexact(name: str, values: Any) -> Array:
     """Convert to a real or complex array of at least single precision."""
+    refuse_mask(name, values)
     try:
         if not isinstance(values, Array) and not is_traced(values):
             values = np.asarray(values)

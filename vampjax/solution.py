@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
@@ -27,6 +28,11 @@ class Status(enum.IntEnum):
     INVALID_OPERATOR = 7
     NONLINEAR_OPERATOR = 8
     WRONG_ADJOINT = 9
+    OUT_OF_RANGE = 10
+    UNEXPLAINED = 11
+    BASELINE = 12
+    COMPLEX_SIGNAL = 13
+    AMPLIFIED = 14
 
     @property
     def message(self) -> str:
@@ -38,17 +44,20 @@ _MESSAGES = {
     Status.MAX_ITERS: "All max_iters iterations ran. The estimate is sound; more may improve it.",
     Status.BREAKDOWN: (
         "The method broke down: its variance estimate is not a positive number. "
-        "x is the last sound iterate. Leave method out, or use fewer steps or float64."
+        "x is the last sound iterate. Use float64."
     ),
     Status.DIVERGED: (
-        "The iteration diverged, and x is the last sound iterate. Leave method out, "
-        "and check that the denoiser suits the signal and that noise_var is not far too low."
+        "The iteration diverged, and x is the last sound iterate. "
+        "Check that the denoiser suits the signal and that noise_var is not far too low."
     ),
     Status.NONFINITE_DENOISER: (
         "The denoiser returned NaN or Inf, as its estimate or its derivative. "
         "x is the last sound iterate. Try the denoiser alone on a noisy signal."
     ),
-    Status.NONFINITE_MEASUREMENTS: "y holds NaN or Inf. Drop those entries, and their rows of A.",
+    Status.NONFINITE_MEASUREMENTS: (
+        "y holds NaN or Inf. Mask those entries with numpy.ma.masked_invalid, "
+        "or drop them and their rows of A."
+    ),
     Status.INVALID_NOISE_VAR: "noise_var is negative or not finite. Pass None to have it learned.",
     Status.INVALID_OPERATOR: (
         "The operator or its adjoint returns NaN, Inf or only zeros. "
@@ -61,7 +70,38 @@ _MESSAGES = {
         "The adjoint does not match the operator. Check its scale and conjugation, "
         "or leave adjoint out and it is derived."
     ),
+    Status.OUT_OF_RANGE: (
+        "The units of x are too large or too small for its variances to fit this precision. "
+        "Rescale y or A so that x is nearer to 1, or use float64."
+    ),
+    Status.UNEXPLAINED: (
+        "x leaves much of y unexplained, and the rest may not be noise. Check that the denoiser "
+        "suits the signal and its units, and that A is the operator that measured y. "
+        "If y is mostly noise, pass noise_var."
+    ),
+    Status.BASELINE: (
+        "y has a constant baseline that A cannot explain. Subtract it, or give A a column of ones."
+    ),
+    Status.COMPLEX_SIGNAL: (
+        "y fits no real signal, so the object probably has a phase. "
+        "Build A with dtype=jnp.complex64."
+    ),
+    Status.AMPLIFIED: (
+        "x is full of amplified errors, which neighbouring entries of y share. Check how A treats "
+        'the borders (boundary="valid" suits a crop), whether y saturates, and whether the noise '
+        "is correlated. If it is, pass its variance as noise_var, or whiten y and A."
+    ),
 }
+_NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."
+
+
+RUNNING = -1
+
+
+def first_status(*cases: tuple[Array, Status], default: Array | int = RUNNING) -> Array:
+    """The status of the first condition that holds."""
+    conditions, codes = zip(*cases, strict=True)
+    return jnp.select(conditions, [code.value for code in codes], default).astype(jnp.int32)
 
 
 class History(struct.PyTreeNode):
@@ -78,7 +118,9 @@ class Solution(struct.PyTreeNode):
     """The estimate `x`, after `num_iters` iterations, and how far to trust it.
 
     `mse` estimates the mean of |x − truth|² without the truth. It and the variances in `history`
-    are only rough guides where `calibrated` is false, as the Gaussian error model then failed.
+    are only rough guides where `calibrated` is false, as the Gaussian error model then failed
+    or could not be confirmed. `outliers`, shaped like y, marks the wild entries that were set
+    aside.
     """
 
     x: Array
@@ -88,6 +130,8 @@ class Solution(struct.PyTreeNode):
     mse: Array
     calibrated: Array
     history: History
+    outliers: Array = None  # type: ignore[assignment]
+    is_named: bool = struct.field(pytree_node=False, default=False)  # a method was chosen by name
 
     @property
     def ok(self) -> Array:
@@ -97,7 +141,9 @@ class Solution(struct.PyTreeNode):
     @property
     def message(self) -> str:
         """The status in words, with one line per distinct status of a batch."""
-        return "\n".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+        remedies = dict.fromkeys((Status.BREAKDOWN, Status.DIVERGED), _NAMED_REMEDY * self.is_named)
+        statuses = map(Status, np.unique(np.asarray(self.status)))
+        return "\n".join(status.message + remedies.get(status, "") for status in statuses)
 
     def __str__(self) -> str:
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
@@ -114,6 +160,8 @@ class Solution(struct.PyTreeNode):
             "noise_var": f"{self.noise_var:.3g}",
             "mse": f"{self.mse:.3g} ({'estimated' if self.calibrated else 'not calibrated'})",
         }
+        if np.any(self.outliers):
+            rows["outliers"] = f"{np.sum(self.outliers)} entries of y were set aside"
         return "Solution\n" + "\n".join(f"  {name:<11}{text}" for name, text in rows.items())
 
     __repr__ = __str__

@@ -1,4 +1,4 @@
-"""`solve`: check the arguments, compile the driver, and warn about a result that is not ok."""
+"""`solve`: check the arguments, run the method, and warn about a result that is not ok."""
 
 import functools
 import math
@@ -10,14 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vampjax import driver
+from vampjax import paper
 from vampjax.arguments import as_key, check_count, check_number, check_variance, is_traced
+from vampjax.default import policy
+from vampjax.default.auto import Auto
 from vampjax.denoisers.divergence import Denoiser, as_denoiser
-from vampjax.linear.auto import Auto
+from vampjax.denoisers.planes import is_multichannel
+from vampjax.driver import Call
 from vampjax.linear.base import Method, check_method
 from vampjax.operators.base import Operator, check_operator, checked_array
+from vampjax.problem.setup import Inputs
 from vampjax.progress import Listener, listening
 from vampjax.solution import Solution, SolveWarning, Status
+
+# A, y, the mask of y and the noise variance.
+_Given = tuple[Operator, Array, Array | None, Array | None]
 
 _MAX_ITERS, _TOL = 100, 1e-3
 # From this size one problem keeps a CPU busy, and a batch would only wait for its slowest member.
@@ -41,7 +48,8 @@ def solve(
 
     Args:
         A: an operator, from `as_operator` or ready-made. Its scale does not matter.
-        y: the measurements, of shape `A.output_shape`. Their precision is the solve's.
+        y: the measurements, of shape `A.output_shape`. Their precision is the solve's. The default
+            method leaves out the masked entries of a `numpy.ma` array.
         denoiser: a JAX function `(noisy, variance) -> estimate`, such as `dncnn()`.
         noise_var: the mean of |w|² per entry of y. `None` learns it, which for a named `method`
             takes a default solve first.
@@ -62,18 +70,13 @@ def solve(
     (True, True)
     """
     check_operator(A)
-    y = checked_array("y", y, A.output_shape, "output_shape")
-    if not is_traced(y) and not np.isfinite(y).all():
-        raise ValueError(Status.NONFINITE_MEASUREMENTS.message)
-    if A.complex_output and not jnp.iscomplexobj(y):
-        y = y.astype(jnp.promote_types(y.dtype, jnp.complex64))
-    if A.complex_input and not A.complex_output and jnp.iscomplexobj(y):
-        raise ValueError(
-            "y is complex but A gives real measurements: check that they belong together"
-        )
-    denoiser = as_denoiser(denoiser)
     method = Auto() if method is None else method
     check_method(method)
+    is_masked = None
+    if np.ma.is_masked(y) and isinstance(method, Auto):
+        y, is_masked = y.filled(0), jnp.asarray(y.mask)
+    y = _checked_measurements(A, y)
+    denoiser = as_denoiser(denoiser)
     check_count("max_iters", max_iters)
     check_number("tol", tol, "finite, 0 or more", lambda value: 0 <= value < math.inf)
     key = as_key(0 if key is None else key)
@@ -82,38 +85,65 @@ def solve(
     if noise_var is not None:
         check_variance("noise_var", noise_var)
         noise_var = jnp.asarray(noise_var, y.real.dtype)
-    elif not isinstance(method, Auto):
-        default_tol = jnp.asarray(_TOL, y.real.dtype)
-        noise_var = _run(
-            A, y, denoiser, None, default_tol, key, None, None, Auto(), _MAX_ITERS
-        ).noise_var
 
-    arguments = (A, y, denoiser, noise_var, jnp.asarray(tol, y.real.dtype), key, truth)
+    problem = (A, y, is_masked, noise_var)
+    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None)
+    # An eager call runs the stages one by one, and so compiles only those that it reaches.
+    run = _traced_run if is_traced(problem, call) else _run
+    if progress and run is _traced_run:
+        raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
+    if noise_var is None and not isinstance(method, Auto):
+        plain = call._replace(tol=jnp.asarray(_TOL, y.real.dtype), truth=None)
+        problem = (*problem[:3], run(problem, plain, Auto(), _MAX_ITERS).noise_var)
     if progress:
-        if is_traced(arguments):
-            raise ValueError(
-                "progress needs an eager call: leave it out under jax.jit and jax.vmap"
-            )
         with listening(progress, max_iters) as listener:
-            solution = jax.block_until_ready(_run(*arguments, listener, method, max_iters))
+            call = call._replace(listener=jnp.asarray(listener))
+            solution = jax.block_until_ready(run(problem, call, method, max_iters))
     else:
-        solution = _run(*arguments, None, method, max_iters)
+        solution = run(problem, call, method, max_iters)
     if not is_traced(solution) and not solution.ok:
+        if solution.status == Status.NONFINITE_MEASUREMENTS.value:
+            raise ValueError(solution.message)
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
 
 
-@jax.jit(static_argnums=(8, 9))
-def _run(*arguments: Any) -> Solution:
-    *arrays, method, max_iters = arguments
-    run = functools.partial(driver.run, method=method, max_iters=max_iters)
-    is_large = math.prod(arrays[0].input_shape) >= _SEQUENTIAL_SIZE
+def _checked_measurements(A: Operator, given: Any) -> Array:
+    y = checked_array("y", given, A.output_shape, "output_shape")
+    if not is_traced(y) and not np.any(y) and np.any(given):
+        raise ValueError(f"y is too small for {y.dtype}, and rounds to 0: rescale it")
+    if A.complex_output and not jnp.iscomplexobj(y):
+        y = y.astype(jnp.promote_types(y.dtype, jnp.complex64))
+    if A.complex_input and not A.complex_output and jnp.iscomplexobj(y):
+        raise ValueError(
+            "y is complex but A gives real measurements: check that they belong together"
+        )
+    return y
+
+
+@jax.jit
+def _inputs(problem: _Given, call: Call) -> Inputs:
+    shape = problem[0].input_shape
+    channels = shape[-1] if is_multichannel(shape) else 1
+    return Inputs.of(*problem, channels, call.subkey("inspection"))
+
+
+def _run(problem: _Given, call: Call, method: Method, max_iters: int) -> Solution:
+    if isinstance(method, Auto):
+        return policy.solve(_inputs(problem, call), call, method, max_iters)
+    return paper.solve(_inputs(problem, call), call, method, max_iters)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _traced_run(problem: _Given, call: Call, method: Method, max_iters: int) -> Solution:
+    run = functools.partial(_run, method=method, max_iters=max_iters)
+    is_large = math.prod(problem[0].input_shape) >= _SEQUENTIAL_SIZE
     if not (is_large and jax.default_backend() == "cpu" and jax.device_count() == 1):
-        return run(*arrays)
+        return run(problem, call)
     # A user's closures may hold batched values, which a batching rule must get as arguments.
-    program, result = jax.make_jaxpr(run, return_shape=True)(*arrays)
+    program, result = jax.make_jaxpr(run, return_shape=True)(problem, call)
     one_by_one = jax.custom_batching.sequential_vmap(
         lambda closed, leaves: jax.core.eval_jaxpr(program.jaxpr, closed, *leaves)
     )
-    leaves = one_by_one(program.consts, jax.tree.leaves(arrays))
+    leaves = one_by_one(program.consts, jax.tree.leaves((problem, call)))
     return jax.tree.unflatten(jax.tree.structure(result), leaves)

@@ -39,7 +39,7 @@ class BundledDnCNN(struct.PyTreeNode):
     fine: TrainedNet
     light: TrainedNet
     switch: Array | float = 1.05
-    is_mirror_symmetric = True
+    is_mirror_symmetric = is_phase_symmetric = is_scale_free = True
 
     def _grey(self, noisy: Array, variance: Array) -> Array:
         # Dividing by the image's own contrast is what frees the result from units and offset.

@@ -1,5 +1,6 @@
 """A denoiser's estimate together with its divergence γ_B, the mean diagonal of its Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -51,33 +52,36 @@ def finite_difference_divergence(
     return estimate, _along(probe, denoiser(noisy + step * probe, variance) - estimate) / step
 
 
+def _checked(estimate: Any, noisy: Array) -> Array:
+    if getattr(estimate, "shape", None) != noisy.shape:
+        got = getattr(estimate, "shape", type(estimate).__name__)
+        raise ValueError(f"denoiser must return one array of shape {noisy.shape}; got {got}")
+    if jnp.iscomplexobj(estimate) and not jnp.iscomplexobj(noisy):
+        raise ValueError("denoiser returned complex values for a real signal: take .real")
+    return estimate.astype(noisy.dtype)
+
+
+def estimate_only(denoiser: Denoiser, noisy: Array, variance: Array) -> Array:
+    """Call the denoiser, with errors that name what is wrong with it."""
+    try:
+        return _checked(denoiser(noisy, variance), noisy)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "denoiser cannot be traced by JAX: wrap NumPy code with vampjax.host_denoiser"
+        ) from error
+
+
 def denoise(denoiser: Denoiser, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
     """Return the estimate and its divergence, by the best means that the denoiser allows.
 
     That is its own `with_divergence(noisy, variance, probe)`, else `jax.jvp` along `probe`,
     else a finite difference.
     """
-
-    def checked(estimate: Any) -> Array:
-        if getattr(estimate, "shape", None) != noisy.shape:
-            got = getattr(estimate, "shape", type(estimate).__name__)
-            raise ValueError(f"denoiser must return one array of shape {noisy.shape}; got {got}")
-        if jnp.iscomplexobj(estimate) and not jnp.iscomplexobj(noisy):
-            raise ValueError("denoiser returned complex values for a real signal: take .real")
-        return estimate.astype(noisy.dtype)
-
-    def plain(values: Array, variance: Array) -> Array:
-        return checked(denoiser(values, variance))
-
     if hasattr(denoiser, "with_divergence"):
         estimate, divergence = denoiser.with_divergence(noisy, variance, probe)
-        return checked(estimate), jnp.asarray(divergence, noisy.real.dtype)
-    try:
-        jax.eval_shape(plain, noisy, variance)
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            "denoiser cannot be traced by JAX: wrap NumPy code with vampjax.host_denoiser"
-        ) from error
+        return _checked(estimate, noisy), jnp.asarray(divergence, noisy.real.dtype)
+    plain = functools.partial(estimate_only, denoiser)
+    jax.eval_shape(plain, noisy, variance)
     try:
         # A custom_vjp rule only refuses forward mode when it is lowered, so look for its trace.
         traced = jax.make_jaxpr(lambda *args: jvp_divergence(plain, *args))(noisy, variance, probe)

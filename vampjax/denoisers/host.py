@@ -9,7 +9,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from vampjax.arguments import as_inexact
+from vampjax.arguments import as_inexact, is_traced
 from vampjax.denoisers.divergence import finite_difference_divergence
 
 
@@ -27,14 +27,15 @@ class HostDenoiser(struct.PyTreeNode):
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         noisy = as_inexact("noisy", noisy)
+        if is_traced(noisy):
+            # One trial while tracing, because an exception inside a compiled program is unreadable.
+            self._on_host(np.random.default_rng(0).random(noisy.shape).astype(noisy.dtype), 0.01)
         result = jax.ShapeDtypeStruct(noisy.shape, noisy.dtype)
         return jax.pure_callback(
             self._on_host, result, noisy, jnp.asarray(variance), vmap_method="sequential"
         )
 
     def with_divergence(self, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
-        # One trial while tracing, because an exception inside a compiled program is unreadable.
-        self._on_host(np.random.default_rng(0).random(noisy.shape).astype(noisy.dtype), 0.01)
         return finite_difference_divergence(self, noisy, variance, probe)
 
 

@@ -1,4 +1,4 @@
-"""Apply a denoiser of grey images to colour, complex, mirrored and very large ones."""
+"""Apply a denoiser of grey images to colour, complex and very large ones."""
 
 from collections.abc import Callable
 
@@ -40,15 +40,6 @@ def by_plane(grey: Denoiser, noisy: Array, variance: Array) -> Array:
     planes = jnp.einsum("hwc,cp->phw", noisy, basis, precision="highest")
     planes = lax.map(lambda plane: grey(plane, variance), planes)
     return jnp.einsum("phw,cp->hwc", planes, basis, precision="highest")
-
-
-def mirrored(denoiser: Denoiser, turn: Array, image: Array) -> Array:
-    """Flip `image` by the last two bits of `turn`, if `denoiser` allows. Its own inverse."""
-    if not getattr(denoiser, "is_mirror_symmetric", False):
-        return image
-    for axis in range(min(image.ndim, 2)):
-        image = jnp.where(turn >> axis & 1, jnp.flip(image, axis), image)
-    return image
 
 
 def by_strip(network: Callable[[Array], Array], image: Array) -> Array:

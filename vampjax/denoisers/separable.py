@@ -70,6 +70,7 @@ def sure_threshold(values: Array, variance: Array) -> Array:
 
 class SoftThreshold(struct.PyTreeNode):
     threshold: Array | float | None
+    is_scale_free = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         return self.with_divergence(as_inexact("noisy", noisy), variance)[0]

@@ -61,6 +61,7 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
+    is_scale_free = True
 
     @jax.jit
     def _denoise(self, noisy: Array, variance: Array) -> Array:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.arguments import check_count, check_number
-from vampjax.linear.base import Feedback, Message, Problem
+from vampjax.linear.base import Feedback, Message
 from vampjax.linear.cg_step import System
 from vampjax.linear.recursions import CorrectedCG
+from vampjax.problem.base import Problem
 
 _Loop = tuple[CorrectedCG, Array, Array]
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from jax import Array, lax
 
 from vampjax.arguments import check_choice, check_count
-from vampjax.linear.base import Feedback, Message, Problem
+from vampjax.linear.base import Feedback, Message
 from vampjax.linear.cg_step import CGState, System, cg_step, cold_start
 from vampjax.linear.polynomials import Polynomials, PowerBasis, checked_moments
 from vampjax.linear.recursions import CorrectedCG
+from vampjax.problem.base import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.operators.flat import LinearMap, ratio
+from vampjax.operators.flat import Products, ratio
 
 
 class System(NamedTuple):
     """W = v_w·I + v_ba·AAᵀ."""
 
-    A: LinearMap
+    A: Products
     v_w: Array
     v_ba: Array | float
 

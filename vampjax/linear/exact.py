@@ -5,8 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.linear.base import Feedback, Message, Problem
+from vampjax.linear.base import Feedback, Message
 from vampjax.operators.base import Spectrum
+from vampjax.problem.base import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,9 +12,9 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from vampjax.linear.base import Problem
 from vampjax.linear.cg_step import StepSizes, System
-from vampjax.operators.spectrum import gauss_quadrature, spectral_moments
+from vampjax.problem.base import Problem
+from vampjax.problem.spectrum import gauss_quadrature, spectral_moments
 
 _NODES = 60
 _MOMENT_PROBES = 8

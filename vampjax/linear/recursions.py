@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array, lax
 
-from vampjax.linear.base import Problem
 from vampjax.linear.cg_step import CGState, StepSizes, System, cg_step, cold_start
+from vampjax.problem.base import Problem
 
 
 class SingleRecursion(struct.PyTreeNode):

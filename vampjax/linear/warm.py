@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.arguments import check_choice, check_count
-from vampjax.linear.base import Feedback, Message, Problem
+from vampjax.linear.base import Feedback, Message
 from vampjax.linear.cg_step import CGState, System, cg_step, cold_start, warm_start
 from vampjax.linear.polynomials import NodeBasis, Polynomials, PowerBasis, checked_moments
 from vampjax.linear.recursions import FullRecursion, SingleRecursion
+from vampjax.problem.base import Problem
 
 Correction = Polynomials | SingleRecursion | FullRecursion
 

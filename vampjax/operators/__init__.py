@@ -1,1 +1,1 @@
-"""What A is: ready-made operators, adapters for your own, and probes of the spectrum."""
+"""What A is: ready-made operators, and adapters for your own."""

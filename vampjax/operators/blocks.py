@@ -62,10 +62,8 @@ def blocks(matrix: Any, shape: int | Sequence[int], block: int | Sequence[int]) 
         raise ValueError(f"matrix must be M×N, with N values per block; got shape {matrix.shape}")
     rows, columns = matrix.shape
     if np.ndim(block) == 0:
-        cubes = (sides * count for count in range(1, len(shape) + 1))
-        sides = next(
-            (cube for cube in cubes if math.prod(cube) == columns), (sides * 2)[: len(shape)]
-        )
+        counts = (count for count in range(1, len(shape) + 1) if sides[0] ** count == columns)
+        sides *= next(counts, min(len(shape), 2))
     if len(sides) > len(shape):
         raise ValueError(f"block {sides} has more axes than shape {shape}")
     if math.prod(sides) != columns:

@@ -40,11 +40,8 @@ class Convolution(Operator):
                 "reflect": (side + before + after, before, before + side),
                 "valid": (side, before, side - after),
             }[boundary]
-            return side if boundary == "wrap" else _fast_size(max(size, taps)), (
-                start,
-                stop,
-                stride,
-            )
+            size = size if boundary == "wrap" else _fast_size(max(size, taps))
+            return size, (start, stop, stride)
 
         canvas, kept = zip(*map(layout, shape, kernel.shape), strict=True)
         padded = jnp.pad(kernel, [(0, n - k) for n, k in zip(canvas, kernel.shape, strict=True)])

@@ -63,12 +63,16 @@ class LinearMap(Products, Protocol):
 
 
 class Flat(struct.PyTreeNode):
-    """`operator / gain` on real vectors. A complex entry counts as two."""
+    """`operator / gain` on real vectors. A complex entry counts as two.
+
+    Where `kept` is given, the rows that it leaves out are zero.
+    """
 
     operator: Operator
     gain: Array
     rows: int = struct.field(pytree_node=False)
     columns: int = struct.field(pytree_node=False)
+    kept: Array | None = None
 
     @classmethod
     def of(cls, operator: Operator, data: Array) -> "Flat":
@@ -89,11 +93,15 @@ class Flat(struct.PyTreeNode):
             self.rows // math.prod(self.operator.output_shape),
         )
 
+    def _scaled(self, y: Array) -> Array:
+        return y / self.gain if self.kept is None else jnp.where(self.kept, y / self.gain, 0)
+
     def __call__(self, x: Array) -> Array:
-        return flatten(self.operator(unflatten(x, self.operator.input_shape))) / self.gain
+        return self._scaled(flatten(self.operator(unflatten(x, self.operator.input_shape))))
 
     def adjoint(self, y: Array) -> Array:
-        return flatten(self.operator.adjoint(unflatten(y / self.gain, self.operator.output_shape)))
+        values = unflatten(self._scaled(y), self.operator.output_shape)
+        return flatten(self.operator.adjoint(values))
 
     def spectrum(self) -> Spectrum | None:
         known = self.operator.spectrum()

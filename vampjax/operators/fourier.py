@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vampjax.arguments import as_inexact, as_key, is_traced
+from vampjax.arguments import as_inexact, as_key, is_traced, refuse_mask
 from vampjax.operators.base import Operator
 
 
@@ -47,10 +47,12 @@ def fourier(
 
     The signal has the mask's shape, and is real unless `dtype` is complex. `coils`, of shape
     (C, *mask.shape), multiply it first and make y of shape (C, M). A `key` multiplies it by random
-    phases, which makes the operator randomly oriented.
+    phases, which makes the operator randomly oriented. Where all coil maps vanish, the default
+    solve sets x to 0.
     """
     if is_traced(mask):
         raise ValueError("mask sets the output shape, so it cannot be traced: build A outside jit")
+    refuse_mask("mask", mask)
     mask = np.asarray(mask)
     if mask.ndim == 0 or not np.isin(mask, (0, 1)).all() or not mask.any():
         raise ValueError("mask must be an array of booleans, or of 0 and 1, with at least one set")

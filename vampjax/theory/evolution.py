@@ -10,13 +10,14 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax.arguments import as_key, check_count, check_variance, is_traced
+from vampjax.default.auto import Auto
 from vampjax.denoisers.divergence import Denoiser, as_denoiser, denoise, extrinsic, sign_probe
-from vampjax.linear.auto import Auto
-from vampjax.linear.base import Feedback, Method, Problem, check_method
+from vampjax.linear.base import Feedback, Method, check_method
 from vampjax.linear.exact import Exact
 from vampjax.operators.base import Operator, check_operator, checked_array
-from vampjax.operators.checks import inspect
 from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
+from vampjax.problem.base import Problem
+from vampjax.problem.checks import inspect
 from vampjax.theory.limit import Limit
 
 _SAMPLED_VALUES = 2**18

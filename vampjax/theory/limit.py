@@ -13,7 +13,7 @@ from jax import Array
 
 from vampjax.operators.base import Spectrum
 from vampjax.operators.flat import LinearMap, ratio
-from vampjax.operators.spectrum import gauss_quadrature
+from vampjax.problem.spectrum import gauss_quadrature
 
 _NODES = 512
 

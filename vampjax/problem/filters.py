@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from vampjax.operators.flat import LinearMap, ratio
-from vampjax.operators.spectrum import Lanczos, lanczos_step
+from vampjax.problem.spectrum import Lanczos, lanczos_step
 
 # In units of the mean eigenvalue.
 SHIFTS = np.logspace(-11, 3, 14 * 12 + 1)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.base import Problem
 from vampjax.linear.cg_step import CGState, System, cg_step
 from vampjax.operators.flat import ratio
+from vampjax.problem.base import Problem
 
 # The remaining error must be small beside the distance moved too, or a warm start would stop
 # answering small changes of z and the outer iteration would drift instead of converge.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.base import Problem
 from vampjax.operators.flat import ratio
+from vampjax.problem.base import Problem
 
 # In units of what a random direction passes: keeps the fit bounded when A ignores a constant.
 _RIDGE = 1e-3

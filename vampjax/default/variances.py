@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.linear.base import Problem
-from vampjax.operators.filters import FilterTraces
+from vampjax.error_bar import Measurement
+from vampjax.operators.flat import ratio
+from vampjax.problem.base import Problem
+from vampjax.problem.filters import FilterTraces
 
 # How far the forecast of v_BA and the last estimate of v_w are trusted, as relative errors.
 _FORECAST_ERROR = 0.3
@@ -29,10 +31,21 @@ def measure_v_ab(
     return predict_v_ab(traces, shift, v_ba, v_w) * jnp.clip(energy / expected, 0.5, 2)
 
 
-def v_ba_error(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) -> Array:
-    """The relative standard error of v_BA as |Aᵀu|² measures it."""
-    noise_share = v_w / shift * traces.mixed / (v_ba * traces.passed_squared)
-    return (1 + noise_share) * jnp.sqrt(2 / traces.passed_squared)
+def measure_v_ba(
+    problem: Problem, traces: FilterTraces, shift: Array, energy: Array, v_ba: Array, v_w: Array
+) -> Measurement:
+    """v_BA from `energy` = |Aᵀu|² alone, where the `v_ba` in use leans on Block B's forecast."""
+    noise = v_w / shift * traces.mixed / traces.passed_squared
+    freedom = traces.passed_squared
+    if problem.learn_noise:
+        # What both v_BA and v_w would explain says nothing about either.
+        stopped_squared = jnp.sum(problem.live_rows) - traces.passed - traces.mixed
+        shared = ratio(traces.mixed**2, jnp.maximum(stopped_squared, 0))
+        freedom = jnp.maximum(freedom - shared, 1e-4 * freedom)
+    # That counts eigenvalues by f², though one with a small f says as much as any other.
+    freedom *= (traces.passed / traces.passed_squared) ** 2
+    value = jnp.maximum(energy / traces.passed_squared - noise, 0)
+    return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom))
 
 
 def first_guesses(

@@ -54,6 +54,21 @@ def gauss_quadrature(A: LinearMap, key: Array, count: int) -> Quadrature:
     )
 
 
+def bulk_gain(A: LinearMap, key: Array) -> Array:
+    """tr Φ/N, without the excess of the few eigenvalues that tower over the rest.
+
+    One huge column, or masks with a non-zero mean, leave the rest far below the plain mean.
+    """
+    nodes, weights = gauss_quadrature(A, key, 16)
+    order = jnp.argsort(-nodes)
+    # One eigenvalue's weight is a χ² draw over M, so a few can reach 10/M.
+    is_bulk = jnp.cumsum(weights[order]) > min(max(0.005, 10 / A.rows), 0.5)
+    top = nodes[order][jnp.argmax(is_bulk)]
+    whole, bulk = (jnp.sum(weights * jnp.minimum(nodes, cut)) for cut in (jnp.inf, 4 * top))
+    # With most rows dead or repeated, those few are all there is.
+    return jnp.where(bulk > 1e-8 * whole, bulk, whole) * A.rows / A.columns
+
+
 def spectral_moments(A: LinearMap, key: Array, count: int, probes: int) -> tuple[Array, Array]:
     """Monte Carlo estimates of χⱼ/sʲ for j < `count`, where χⱼ = tr Φʲ/N, and the unit s.
 

@@ -1,0 +1,64 @@
+"""Errors that neighbouring rows share, which unseen rows take for signal.
+
+Wrong borders and correlated noise are such errors. Undoing a blur amplifies them most at the
+frequencies that it passes least, so the estimate's power rises there. A real signal's is no higher
+where the blur is weak than where it is strong, which is Picard's condition.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.driver import Run
+from vampjax.operators.flat import Flat, flatten, ratio, unflatten
+from vampjax.solution import Status
+
+# Half decades of AᵀA's response. Below them float32 cannot tell it from 0, which amplifies nothing.
+_BANDS = 13
+# How far a band's power may exceed a stronger band's, beyond the scatter of both.
+_RISE = 1.3
+# A share of x's variance. A linear deblurring misses about a tenth, and 1 dB adds a quarter to that.
+_HARMFUL = 0.025
+
+
+def _response(A: Flat, key: Array) -> tuple[Array, Array]:
+    """AᵀA's frequency response at the signal's centre, and whether it is much the same all over."""
+    shape = A.operator.input_shape
+    centre = jnp.zeros(shape, A.gain.dtype).at[tuple(side // 2 for side in shape)].set(1)
+    impulse = jnp.pad(flatten(centre), (0, A.columns - centre.size))
+    probes = jnp.stack([impulse, jax.random.rademacher(key, impulse.shape, impulse.dtype)])
+
+    def spectra(probe: Array) -> tuple[Array, Array]:
+        before, after = (jnp.fft.fftn(unflatten(v, shape)) for v in (probe, A.adjoint(A(probe))))
+        return before, after
+
+    before, after = jax.lax.map(spectra, probes)
+    response = jnp.abs(after[0])
+    mismatch = jnp.sum(jnp.abs(after[1] - response * before[1]) ** 2)
+    return response, mismatch < jnp.sum(jnp.abs(after[1]) ** 2) / 4
+
+
+def excess_share(A: Flat, key: Array, x: Array) -> Array:
+    """The share of x's variance that breaks Picard's condition, or 0 where that says nothing."""
+    response, is_blur = _response(A, key)
+    signal = unflatten(x, A.operator.input_shape)
+    power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))).ravel() ** 2
+    depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
+    bands = jnp.clip(depth, 0, _BANDS).astype(int)
+    counts, energies = (
+        jnp.zeros(_BANDS + 1, x.dtype).at[bands].add(values)[:-1] for values in (1, power)
+    )
+    scatter = 1 + 3 * ratio(1, jnp.sqrt(counts))
+    lowest = jax.lax.cummin(jnp.where(counts > 1, ratio(energies, counts) * scatter, jnp.inf))
+    allowed = jnp.where(counts > 0, _RISE * scatter * counts * lowest, 0)
+    # A few spikes have a spectrum full of fringes, and amplified errors are never sparse.
+    is_sparse = jnp.mean(x**2 < 1e-4 * jnp.mean(x**2)) > 0.5
+    excess = ratio(jnp.sum(jnp.maximum(energies - allowed, 0)), jnp.sum(power))
+    return jnp.where(is_blur & ~is_sparse, excess, 0)
+
+
+def check_amplification(A: Flat, key: Array, run: Run) -> Run:
+    share = excess_share(A, key, run.sound.x)
+    sound = run.sound._replace(mse=jnp.maximum(run.sound.mse, share * jnp.var(run.sound.x)))
+    status = jnp.where(share > _HARMFUL, Status.AMPLIFIED.value, run.status)
+    return run._replace(status=status, sound=sound)

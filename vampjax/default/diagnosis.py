@@ -1,0 +1,65 @@
+"""Signs in the final residual that the model y = Ax + w, or the denoiser, does not fit the data."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.driver import Run
+from vampjax.operators.flat import ratio
+from vampjax.problem.base import Problem
+from vampjax.problem.outliers import robust_mean
+from vampjax.problem.survey import Survey
+from vampjax.solution import Status, first_status
+
+# In standard deviations, so that chance raises no alarm.
+_CERTAIN = 6
+# The share of y's energy from which a misfit spoils the estimate.
+_HARMFUL = 0.02
+
+
+def _is_along(direction: Array, residual: Array, y: Array, rows: Array) -> Array:
+    """Whether the residual holds more of `direction` than noise would, and enough to matter."""
+    energy = ratio(jnp.sum(direction * residual) ** 2, jnp.sum(direction**2))
+    return (energy > _CERTAIN**2 * jnp.sum(residual**2) / rows) & (
+        energy > _HARMFUL * jnp.sum(y**2)
+    )
+
+
+def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
+    """Whether the spectrum shows it. Signal gathers at the large eigenvalues, and noise does not."""
+    rows = jnp.sum(problem.live_rows)
+    of_noise = problem.A.columns / rows
+    found = ratio(jnp.sum(problem.A.adjoint(residual) ** 2), jnp.sum(residual**2))
+    gap = survey.moment - of_noise
+    error = jnp.sqrt(2 * jnp.maximum(gap, 0) * of_noise / rows)
+    # A flat spectrum shows nothing, whatever the scatter of the probes makes of its gap.
+    return (gap > of_noise / 2) & (found - of_noise + 2 * error < gap / 4)
+
+
+def diagnose(problem: Problem, parts: tuple[int, int], survey: Survey, run: Run) -> Run:
+    """Give a run the status of the first fault that shows. `parts` are those of `Flat`."""
+    y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)
+    rows, residual = jnp.sum(is_live), y - fitted
+
+    given = 0 if problem.learn_noise else rows * problem.noise_var
+    excess = jnp.sum(residual**2) - given * (1 + _CERTAIN * jnp.sqrt(2 / rows))
+    is_unexplained = excess > jnp.maximum(jnp.sum(y**2) - given, 0) / 2
+    is_unexplained &= ~_is_noise(problem, survey, residual)
+    # Noise fills all rows alike. What is left in a few is signal.
+    is_peak = residual**2 > _CERTAIN**2 * robust_mean(residual**2, is_live)
+    is_peaked = jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2)
+
+    baselines = is_live * jnp.eye(parts[1], dtype=y.dtype).repeat(y.size // parts[1], axis=1)
+    has_baseline = jnp.stack([_is_along(ones, residual, y, rows) for ones in baselines]).any()
+    has_phase = jnp.asarray(False)
+    if parts == (1, 2):
+        real, imaginary = jnp.split(fitted, 2)
+        has_phase = is_peaked | _is_along(jnp.concatenate([-imaginary, real]), residual, y, rows)
+    status = first_status(
+        (has_baseline, Status.BASELINE),
+        (has_phase, Status.COMPLEX_SIGNAL),
+        (is_peaked | is_unexplained, Status.UNEXPLAINED),
+        default=run.status,
+    )
+    # What was taken for noise may then all be signal that x lacks.
+    mse = jnp.maximum(run.sound.mse, problem.inner(residual, residual) * (status != run.status))
+    return run._replace(status=status, sound=run.sound._replace(mse=mse))

@@ -1,0 +1,55 @@
+"""Solve (AᵀA + ρI)x = Aᵀy + ρ·target by CG on the signal's side, from the last x.
+
+Unlike the first stage's solve, it stays well behaved where many rows measure the same thing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.linear.cg_step import CGState, System, cg_step, cold_start
+from vampjax.operators.flat import Products
+from vampjax.problem.base import Problem
+
+_ACCURACY = 0.01
+
+
+class _Transposed(NamedTuple):
+    A: Products
+    is_seen: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.A.adjoint(x * self.is_seen)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.A(y)
+
+
+class _Loop(NamedTuple):
+    cg: CGState
+    gain: Array  # of the last step
+    total: Array
+    steps: Array
+
+
+def solve_normal(
+    problem: Problem, is_seen: Array, penalty: Array, target: Array, guess: Array, max_steps: int
+) -> tuple[Array, Array]:
+    """Return x and the steps taken. It stops when as many steps again would gain under 1%."""
+    transposed = _Transposed(problem.A, is_seen)
+    W = System(transposed, penalty, 1.0)
+    residual = transposed(problem.y - problem.A(guess)) + penalty * (target - guess)
+
+    def is_gaining(loop: _Loop) -> Array:
+        is_worthwhile = loop.gain * loop.steps > _ACCURACY * loop.total
+        return (loop.steps == 0) | (is_worthwhile & (loop.steps < max_steps))
+
+    def advance(loop: _Loop) -> _Loop:
+        cg, sizes = cg_step(W, loop.cg)
+        return _Loop(cg, sizes.energy, loop.total + sizes.energy, loop.steps + 1)
+
+    zero = jnp.zeros_like(penalty)
+    start = _Loop(cold_start(residual), zero, zero, jnp.zeros((), jnp.int32))
+    end = lax.while_loop(is_gaining, advance, start)
+    return guess + end.cg.mu, end.steps

@@ -1,0 +1,124 @@
+"""The default solve: set wild entries aside, run VAMP while its model holds, and else ADMM."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax import driver, verdict
+from vampjax.arguments import is_traced
+from vampjax.default import screen
+from vampjax.default.admm import run_admm
+from vampjax.default.amplification import check_amplification
+from vampjax.default.auto import Auto
+from vampjax.default.diagnosis import diagnose
+from vampjax.default.vamp import run_vamp
+from vampjax.driver import Call, Run
+from vampjax.operators.flat import choose
+from vampjax.problem.outliers import row_variances
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey, survey
+from vampjax.solution import RUNNING, Solution, Status
+from vampjax.stopping import rounding
+
+# In standard deviations. VAMP's residuals are Gaussian, so one row in 10⁹ gets there by chance.
+_WILD = 6
+# Large outliers hide smaller ones, which then take another attempt.
+_MOST_ATTEMPTS = 4
+_SCREEN, _VAMP, _ADMM, _NONE = range(4)
+
+
+class _Progress(NamedTuple):
+    stage: Array  # the one that is due
+    run: Run
+    is_gross: Array  # wild at first sight, and left out of the problem that `run` solved
+    is_wild: Array  # found while it ran
+    attempts: Array
+    calibrated: Array
+
+
+def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progress) -> _Progress:
+    """`advance` for as long as `stage` is due. An eager call compiles nothing that never is."""
+    while not is_traced(state):
+        if int(state.stage) != stage:
+            return state
+        state = advance(state)
+    return lax.while_loop(lambda state: state.stage == stage, advance, state)
+
+
+def _opening(inputs: Inputs, found: Survey, call: Call, gross: Array, max_iters: int) -> _Progress:
+    run = driver.start(inputs.setup(~gross), call, max_iters)
+    stage = jnp.where(found.is_even, _VAMP, _ADMM).astype(jnp.int32)
+    return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True))
+
+
+@jax.jit(static_argnums=2)
+def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progress]:
+    found = survey(inputs.A, call.subkey("method"))
+    state = _opening(inputs, found, call, screen.suspects(inputs, found), max_iters)
+    return found, state._replace(stage=jnp.where(state.is_gross.any(), _SCREEN, state.stage))
+
+
+@jax.jit
+def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Progress:
+    gross = screen.convicted(inputs, call, state.is_gross)
+    return _opening(inputs, found, call, gross, state.run.max_iters)
+
+
+@jax.jit(static_argnums=3)
+def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
+    """One attempt, which is repeated if it finds other wild entries than those it left out."""
+    setup = inputs.setup(~state.is_gross).without(state.is_wild)
+    problem = setup.problem
+    end, run = run_vamp(setup, call, method, driver.start(setup, call, state.run.max_iters))
+    run = verdict.close(problem, run)
+
+    # x_BA is free of each row's own error, so rows in and out of the fit are judged alike.
+    residual = inputs.y / setup.y_unit - inputs.A(end.feedback.x_ba)
+    variances = row_variances(residual, found.reach, problem.live_rows) + rounding(problem.y)
+    is_wild = (residual**2 > _WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
+    is_wild = inputs.whole_entries(is_wild) | state.is_gross
+    is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
+    has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
+    stage = jnp.where(has_failed & (run.iteration < run.max_iters), _ADMM, _NONE)
+    return state._replace(
+        stage=jnp.where(is_repeated, _VAMP, stage).astype(jnp.int32),
+        run=run,
+        is_wild=jnp.where(is_repeated, is_wild, state.is_wild),
+        attempts=state.attempts + 1,
+        calibrated=end.calibrated,
+    )
+
+
+@jax.jit(static_argnums=3)
+def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
+    # What VAMP found wild under a model that failed counts for nothing.
+    setup, before = inputs.setup(~state.is_gross), state.run
+    status = jnp.where(before.iteration > 0, RUNNING, before.status)
+    end, run = run_admm(inputs, setup, found.reach, call, method, before._replace(status=status))
+    problem = setup.without(end.is_wild).problem
+    run = verdict.close(problem, verdict.undo_if_strayed(problem, run, before.sound))
+    return state._replace(
+        stage=jnp.int32(_NONE),
+        run=choose(verdict.is_ok(run), check_amplification(inputs.A, call.key, run), run),
+        is_wild=state.is_gross | end.is_wild,
+        calibrated=run.iteration == 0,
+    )
+
+
+@jax.jit
+def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
+    setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
+    is_examined = verdict.is_ok(run) & (run.iteration > 0)
+    run = choose(is_examined, diagnose(setup.problem, inputs.A.parts, found, run), run)
+    return verdict.solution(inputs, setup, run, state.calibrated, state.is_wild)
+
+
+def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> Solution:
+    found, state = _begin(inputs, call, max_iters)
+    state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
+    state = _repeat(_VAMP, lambda state: _vamp(inputs, found, call, method, state), state)
+    state = _repeat(_ADMM, lambda state: _admm(inputs, found, call, method, state), state)
+    return _finish(inputs, found, state)

@@ -1,0 +1,37 @@
+"""Entries of y so large that they would set the scale of the whole solve, such as fill values."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.driver import Call
+from vampjax.operators.flat import ratio
+from vampjax.prior import Prior
+from vampjax.problem.outliers import beyond_gap
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey
+
+# In standard deviations: a prior that expects such a spike keeps most of it, and any other little.
+_SHOWN_AT = 6
+
+
+def suspects(inputs: Inputs, survey: Survey) -> Array:
+    parts = inputs.A.parts[1]
+    sizes = jnp.abs(ratio(inputs.y, jnp.sqrt(survey.reach))).reshape(parts, -1).max(0)
+    is_live = inputs.live_rows.reshape(parts, -1).any(0)
+    return jnp.tile(beyond_gap(sizes, is_live & jnp.isfinite(sizes)), parts) & inputs.live_rows
+
+
+def convicted(inputs: Inputs, call: Call, is_suspect: Array) -> Array:
+    """The suspects, unless the denoiser takes them for signal, as it does a sparse one's spikes."""
+    # Suspects may differ by many decades among themselves, so all are cut down to the least.
+    sizes = jnp.abs(inputs.y).reshape(inputs.A.parts[1], -1).max(0)
+    least = jnp.min(sizes, where=is_suspect[: sizes.size], initial=jnp.inf)
+    alone = inputs.replace(y=jnp.where(is_suspect, jnp.clip(inputs.y, -least, least), 0))
+    setup = alone.setup(inputs.live_rows)
+    A, y = setup.problem.A, setup.problem.y
+    back = A.adjoint(y)
+    image = A(back)
+    signal = back * ratio(jnp.sum(image * y), jnp.sum(image**2))
+    variance = jnp.sum(signal**2) / jnp.sum(is_suspect) / _SHOWN_AT**2
+    kept = jnp.sum(A(Prior(call.denoiser, setup)(signal, variance)) * y) / jnp.sum(y**2)
+    return is_suspect & ~(kept > 1 / 3)

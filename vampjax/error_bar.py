@@ -1,0 +1,61 @@
+"""The error of VAMP's estimate, from the variances on both sides of the denoiser.
+
+With γ the denoiser's divergence, the estimate is (1 − γ)·x_BA + γ·x_AB, whose two errors are
+orthogonal. An MMSE denoiser has v_BA = v_AB·γ/(1 − γ). The next linear step measures v_BA, which
+shows how far this denoiser is from that model.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.operators.flat import ratio
+
+# A relative standard error that leaves 1 dB at nearly three of them.
+_PRECISE = 0.08
+# Below this SNR, much of the signal can hide from a denoiser without showing in its divergence.
+_CLEAR_SNR = 4.0
+
+
+class Measurement(NamedTuple):
+    value: Array
+    error: Array  # its standard error
+
+
+class Forecast(NamedTuple):
+    """What Block B expects of the x_BA that it sends."""
+
+    model: Array  # v_BA, if the denoiser were an MMSE one
+    v_ba: Array  # corrected by the last measurement
+
+    def next(self, v_ab: Array, gamma: Array, last_v_ba: Array, is_first: Array) -> "Forecast":
+        model = v_ab * gamma / (1 - gamma)
+        return Forecast(
+            model, model * jnp.where(is_first, 1, jnp.clip(last_v_ba / self.model, 0.1, 10))
+        )
+
+
+def squared_error(v_ab: Array, v_ba: Array, gamma: Array) -> Array:
+    return (1 - gamma) ** 2 * v_ba + gamma**2 * v_ab
+
+
+def checked_error(
+    v_ab: Array, gamma: Array, model: Array, last_model: Array, measured: Measurement, snr: Array
+) -> tuple[Array, Array]:
+    """The squared error, and whether it can be trusted, given a measurement of `last_model`."""
+    # Changes of the model that the measurement could not have seen are not carried over to it.
+    progress = (model + measured.error) / (last_model + measured.error)
+    surprise = measured.value - last_model
+    weight = ratio(surprise**2, surprise**2 + (2 * measured.error) ** 2)
+    is_clear = snr > _CLEAR_SNR
+    v_ba = jnp.where(is_clear, (1 - weight) * model, 0)
+    v_ba += jnp.where(is_clear, weight, 1) * progress * measured.value
+    mse = squared_error(v_ab, v_ba, gamma)
+
+    scatter = (1 - gamma) ** 2 * progress * measured.error
+    is_precise = scatter < _PRECISE * mse
+    # A wide gap between the two means that the noise variance is wrong, or else the denoiser.
+    is_confirmed = jnp.abs(surprise) < last_model + 4 * measured.error
+    is_trusted = jnp.where(is_clear, is_confirmed, is_precise)
+    return mse + jnp.where(is_clear | is_precise, 0, 2 * scatter), is_trusted

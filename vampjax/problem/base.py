@@ -1,0 +1,53 @@
+"""The problem as the solvers see it.
+
+Symbols, here and in every method: A is M×N with tr Φ/N = 1, Φ = AAᵀ, δ = M/N, and v_w is the noise
+variance.
+"""
+
+import math
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from vampjax.operators.flat import LinearMap
+
+
+class Problem(struct.PyTreeNode):
+    """y = Ax + w in real numbers, scaled so that the mean square of y is about 1."""
+
+    A: LinearMap
+    y: Array
+    noise_var: Array
+    live_rows: Array
+    learn_noise: bool = struct.field(pytree_node=False, default=False)
+    # x.reshape(planes[0], -1, planes[1]) separates real from imaginary parts, and the colours.
+    planes: tuple[int, int] = struct.field(pytree_node=False, default=(1, 1))
+
+    @property
+    def rate(self) -> float:
+        return self.A.rows / self.A.columns
+
+    @property
+    def rounding_var(self) -> float:
+        """The noise variance that rounding alone amounts to."""
+        return (8 * float(jnp.finfo(self.y.dtype).eps)) ** 2
+
+    @property
+    def least_variance(self) -> float:
+        """Keeps v_BA positive when x_BA fits y exactly."""
+        return 1e-6 * self.rounding_var
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """leftᵀ·right/N along the last axis."""
+        return jnp.sum(left * right, axis=-1) / self.A.columns
+
+    def misfit(self, x: Array) -> Array:
+        residual = self.y - self.A(x)
+        return self.inner(residual, residual)
+
+    def residual(self, x_ba: Array) -> tuple[Array, Array]:
+        """z and the paper's estimate of v_BA, which is held above its own standard error."""
+        z = self.y - self.A(x_ba)
+        noise = self.rate * self.noise_var
+        return z, jnp.maximum(self.inner(z, z) - noise, noise * math.sqrt(2 / self.A.rows))

@@ -1,0 +1,45 @@
+"""Tell wild entries of y from large ones."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.operators.flat import ratio
+
+# Cutting squares at (3σ)² changes a Gaussian's variance by 0.5%, and withstands 1/9 wild values.
+_CUT, _MOST_WILD = 9, 0.1
+# Far more than separates the largest values of any signal with a spread of magnitudes.
+_GAP = 4
+
+
+def mean_over(values: Array, is_counted: Array) -> Array:
+    total = jnp.sum(jnp.where(is_counted, values, 0), axis=-1)
+    return ratio(total, jnp.sum(is_counted, axis=-1).astype(values.dtype))
+
+
+def robust_mean(squares: Array, is_counted: Array) -> Array:
+    """Huber's mean square along the last axis, which a few large values hardly move."""
+
+    def refine(_: Array, mean: Array) -> Array:
+        return mean_over(jnp.minimum(squares, _CUT * mean[..., None]), is_counted)
+
+    return lax.fori_loop(0, 10, refine, mean_over(squares, is_counted))
+
+
+def row_variances(residual: Array, reach: Array, is_counted: Array) -> Array:
+    """A generous variance for each row: noise, plus an error of x that grows with its `reach`."""
+    is_strong = reach > jnp.exp(mean_over(jnp.log(reach), is_counted & (reach > 0)))
+    groups = is_counted & jnp.stack([~is_strong, is_strong, jnp.ones_like(is_strong)])
+    samples = jnp.stack([residual**2, ratio(residual**2, reach), reach])
+    noise, slope, typical = robust_mean(samples, groups)
+    slope -= noise * mean_over(ratio(1, reach), groups[1])
+    # The 3 covers the scatter of a probed reach. Rows far above the typical one never count as weak.
+    return jnp.maximum(noise, jnp.maximum(3 * slope, ratio(noise, 3 * typical)) * reach)
+
+
+def beyond_gap(sizes: Array, is_counted: Array) -> Array:
+    """The few `sizes` above the lowest wide gap, if there is one. No magnitude can upset this."""
+    sizes = jnp.where(is_counted, sizes, 0)
+    ranked, above = jnp.sort(sizes), jnp.arange(sizes.size)[::-1]
+    is_gap = (jnp.roll(ranked, -1) > _GAP * ranked) & (ranked > 0)
+    is_gap &= above <= _MOST_WILD * jnp.sum(is_counted)
+    return sizes > jnp.min(jnp.where(is_gap, ranked, jnp.inf))

@@ -1,0 +1,113 @@
+"""From a user's A and y to a normalised `Problem`, and from its estimates back to their units."""
+
+from typing import cast
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from vampjax.operators.base import Operator
+from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
+from vampjax.problem.base import Problem
+from vampjax.problem.checks import TOLERANCE, inspect
+from vampjax.solution import RUNNING, Status, first_status
+
+
+class Setup(struct.PyTreeNode):
+    """`problem`, the units of its x and y, and the verdict on the input."""
+
+    problem: Problem
+    x_unit: Array
+    y_unit: Array
+    status: Array
+    support: Array | None  # False where x is known to be 0
+    shape: tuple[int, ...] = struct.field(pytree_node=False)
+
+    def without(self, rows: Array) -> "Setup":
+        """The same problem in the same units, with `rows` dead."""
+        problem = self.problem
+        live_rows = problem.live_rows & ~rows
+        A, y = cast(Flat, problem.A).replace(kept=live_rows), problem.y * live_rows
+        return self.replace(problem=problem.replace(A=A, y=y, live_rows=live_rows))
+
+    def confine(self, flat: Array) -> Array:
+        return flat if self.support is None else flat * self.support
+
+    def signal(self, flat: Array) -> Array:
+        return unflatten(self.confine(flat) * self.x_unit, self.shape)
+
+    def variance(self, normalised: Array) -> Array:
+        return normalised * self.problem.planes[0] * self.x_unit * self.x_unit
+
+
+class Inputs(struct.PyTreeNode):
+    """A at unit mean gain, with y and its noise variance per real number in their own units."""
+
+    A: Flat
+    y: Array
+    noise_var: Array | None
+    live_rows: Array  # neither zero in A nor masked in y
+    operator_status: Array
+    channels: int = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(
+        cls,
+        A: Operator,
+        y: Array,
+        is_masked: Array | None,
+        noise_var: Array | None,
+        channels: int,
+        key: Array,
+    ) -> "Inputs":
+        flat = Flat.of(A, y)
+        if is_masked is not None:
+            flat = flat.replace(kept=jnp.tile(~is_masked.ravel(), flat.parts[1]))
+        found = inspect(flat, key)
+        status = first_status(
+            (~found.is_finite | ~found.live_rows.any(), Status.INVALID_OPERATOR),
+            (found.nonlinearity > TOLERANCE, Status.NONLINEAR_OPERATOR),
+            (found.adjoint_mismatch > TOLERANCE, Status.WRONG_ADJOINT),
+        )
+        flat = flat.replace(gain=jnp.where(status == RUNNING, found.gain, 1), kept=None)
+        return cls(flat, flatten(y), noise_var, found.live_rows, status, channels)
+
+    def whole_entries(self, is_chosen: Array) -> Array:
+        """Extend a choice of rows to both parts of each complex entry of y."""
+        parts = self.A.parts[1]
+        return jnp.tile(is_chosen.reshape(parts, -1).any(0), parts)
+
+    def setup(self, kept: Array | None = None) -> Setup:
+        """The problem as the paper has it or, given `kept` rows, on those and on A's support."""
+        A, y, live_rows, support = self.A, self.y, self.live_rows, None
+        if kept is not None:
+            live_rows = live_rows & kept
+            A, y = A.replace(kept=live_rows), jnp.where(live_rows, y, 0)
+            support = A.operator.support()
+        given = jnp.zeros((), y.dtype) if self.noise_var is None else self.noise_var.astype(y.dtype)
+        size, limits = root_mean_square(y), jnp.finfo(y.dtype)
+        extremes = jnp.stack([size, size / A.gain])
+        status = first_status(
+            (jnp.all((y == 0) | ~live_rows), Status.CONVERGED),
+            (
+                jnp.any((extremes < limits.tiny / limits.eps) | jnp.isinf(extremes)),
+                Status.OUT_OF_RANGE,
+            ),
+        )
+        status = first_status(
+            (~jnp.isfinite(y).all(), Status.NONFINITE_MEASUREMENTS),
+            (~(jnp.isfinite(given) & (given >= 0)), Status.INVALID_NOISE_VAR),
+            default=jnp.where(self.operator_status == RUNNING, status, self.operator_status),
+        )
+        y_unit, x_unit = jnp.where(status == RUNNING, extremes, 1)
+        problem = Problem(
+            A,
+            y / y_unit,
+            ratio(given / y_unit, y_unit) / A.parts[1],  # y_unit² could underflow
+            live_rows,
+            learn_noise=self.noise_var is None,
+            planes=(A.parts[0], self.channels),
+        )
+        problem = problem.replace(noise_var=jnp.maximum(problem.noise_var, problem.rounding_var))
+        support = None if support is None else jnp.tile(support.ravel(), A.parts[0])
+        return Setup(problem, x_unit, y_unit, status, support, A.operator.input_shape)

@@ -1,0 +1,55 @@
+"""Random probes of how A treats signals: whether it mixes them, and how much each row sees."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.operators.flat import Flat, ratio
+
+# The mean square of 16 normal draws is under a third of their variance once in 200 rows.
+_WHITE_PROBES, _SMOOTH_PROBES = 16, 4
+
+
+class Survey(NamedTuple):
+    is_even: Array  # AᵀA sends a signal everywhere alike, as a randomly oriented operator does
+    moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
+    reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
+
+
+def _mixing(A: Flat, key: Array) -> tuple[Array, Array]:
+    """Probe with random signs on random entries of the signal's first half."""
+    size, parts = A.columns, A.parts[0]
+    is_inside = jnp.tile(jnp.arange(size // parts) < size // parts // 2, parts)
+    signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
+    response = A.adjoint(A(signal))
+    scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
+    outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
+    return ~(outside < 0.3 * jnp.sum(scattered)), ratio(
+        jnp.sum(response**2), jnp.sum(signal * response)
+    )
+
+
+def survey(A: Flat, key: Array) -> Survey:
+    bits, shape = jax.random.bits(key, (A.columns,), jnp.uint32), A.operator.input_shape
+
+    def smoothed(signs: Array) -> Array:
+        """A random walk along every axis, whose spectrum falls as an image's does."""
+        field = signs.reshape(A.parts[0], *shape)
+        for axis in range(1, field.ndim):
+            field = jnp.cumsum(field, axis)
+        return (field * ratio(1, jnp.sqrt(jnp.mean(field**2)))).ravel()
+
+    def add(sums: Array, index: Array) -> tuple[Array, None]:
+        signs, is_smooth = 1 - 2 * (bits >> index & 1).astype(A.gain.dtype), index >= _WHITE_PROBES
+        squares = A(lax.cond(is_smooth, smoothed, lambda signs: signs, signs)) ** 2
+        return sums.at[is_smooth.astype(int)].add(squares), None
+
+    indices = jnp.arange(_WHITE_PROBES + _SMOOTH_PROBES, dtype=jnp.uint32)
+    sums, _ = lax.scan(add, jnp.zeros((2, A.rows), A.gain.dtype), indices)
+    # Both parts of a complex entry share a scale.
+    sums = jnp.tile(sums.reshape(2, A.parts[1], -1).mean(1), A.parts[1])
+    reach = sums[0] / _WHITE_PROBES + sums[1] / _SMOOTH_PROBES
+    is_even, moment = _mixing(A, key)
+    return Survey(is_even, moment, reach)

@@ -1,0 +1,63 @@
+"""The last word on a run: whether its estimate can be trusted, and the `Solution` that says so."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.driver import Iterate, Run
+from vampjax.operators.flat import choose
+from vampjax.problem.base import Problem
+from vampjax.problem.setup import Inputs, Setup
+from vampjax.solution import RUNNING, History, Solution, Status
+from vampjax.stopping import rounding
+
+# The misfit includes the noise and sees little of the error, so a small rise says much.
+_STRAYED_GROWTH = 3.0
+
+
+def is_ok(run: Run) -> Array:
+    return run.status <= Status.MAX_ITERS.value
+
+
+def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> Run:
+    """Go back to an `earlier` stage's estimate if it fits y far better than this one's."""
+    fit, earlier_fit = lax.map(problem.misfit, jnp.stack([run.sound.x, earlier.x]))
+    bound = _STRAYED_GROWTH * (earlier_fit + earlier.mse + 100 * rounding(run.sound.x))
+    return run._replace(sound=choose(fit > bound, earlier, run.sound))
+
+
+def close(problem: Problem, run: Run) -> Run:
+    """Give the run its final status."""
+    # An estimate is garbage, however calmly it was reached, if it explains y worse than zero does.
+    explains = problem.misfit(run.sound.x) <= 2 * problem.inner(problem.y, problem.y)
+    sound = choose(explains, run.sound, jax.tree.map(jnp.zeros_like, run.sound))
+    status = jnp.where(run.status == RUNNING, Status.MAX_ITERS.value, run.status)
+    is_lost = is_ok(run) & (sound.number < run.iteration)
+    return run._replace(status=jnp.where(is_lost, Status.DIVERGED.value, status), sound=sound)
+
+
+def solution(
+    inputs: Inputs, setup: Setup, run: Run, calibrated: Array, outliers: Array
+) -> Solution:
+    """A closed run in the user's units."""
+    sound, times = run.sound, jnp.arange(1, run.max_iters + 1)
+    kept = jax.tree.map(lambda rows: rows[jnp.minimum(times, sound.number)], run.history)
+    mse, parts = setup.variance(sound.mse), inputs.A.parts[1]
+    learned = sound.noise_var * parts * setup.y_unit * setup.y_unit
+    is_representable = jnp.isfinite(mse) & ((mse > 0) | (sound.mse == 0))
+    return Solution(
+        x=setup.signal(sound.x),
+        status=run.status,
+        num_iters=sound.number,
+        noise_var=learned if inputs.noise_var is None else inputs.noise_var.astype(mse.dtype),
+        mse=jnp.where(is_ok(run) | (sound.number > 0), mse, jnp.inf),
+        calibrated=calibrated & is_ok(run) & is_representable,
+        history=History(
+            setup.variance(kept.v_ab),
+            setup.variance(kept.v_ba),
+            jnp.where(times <= sound.number, kept.cg_steps, 0),
+            setup.variance(kept.mse),
+            kept.nmse,
+        ),
+        outliers=outliers.reshape(parts, *inputs.A.operator.output_shape).any(0),
+    )
