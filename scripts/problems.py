@@ -66,7 +66,7 @@ def coil_maps(side: int, count: int) -> np.ndarray:
     return (maps / np.linalg.norm(maps, axis=0)).astype(np.complex64)
 
 
-def smooth_phase(side: int, seed: int) -> np.ndarray:
+def smooth_phase(side: int, seed: int | np.random.Generator) -> np.ndarray:
     """exp(iφ) for a random quadratic φ of a few radians, as a scanner leaves on its object."""
     rows, columns = 2 * np.indices((side, side)) / side - 1
     terms = np.stack([3 + 0 * rows, rows, columns, rows * columns, rows**2, columns**2], axis=-1)

@@ -1,7 +1,8 @@
 """Run the default solve and the paper's methods over a grid of hard problems.
 
 Each result is held to exact VAMP or, where the operator is not randomly oriented, to plug-and-play
-ADMM tuned on the true image. The exit code is 1 if the default fails anywhere.
+ADMM tuned on the true image. Data that break the model must not give a bad result that is ok.
+The exit code is 1 if the default fails anywhere.
 """
 
 import argparse
@@ -14,12 +15,17 @@ import numpy as np
 from peers import admm_penalty, pnp_admm
 from problems import PAPER_METHODS, decibels, mean_square
 from results import Results, print_table
-from stress_grid import RANGES, Case, Measured, build, cases
+from stress_faults import FAULTS, check_fault, fault_image
+from stress_grid import RANGES, Case, Measured, build, cases, imaging_cases
 from tuning import climb
 
 import vampjax as vj
 
 ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13, 0.3, 0.7, 1.6, 3.6)
+# The default's constants were tuned on imaging seeds below this one.
+FIRST_UNSEEN_SEED, UNSEEN = 30, "default, imaging never tuned on"
+# Where fewer values carry the error, it scatters so much that only its mean can be estimated.
+MANY_VALUES, DRAWS = 1000, 20
 
 
 def _error(estimate: np.ndarray, problem: Measured, reference: Measured) -> float:
@@ -38,7 +44,8 @@ def _solve(problem: Measured, reference: Measured, **settings: object) -> dict:
         "ok": sol.ok,
         "error": _error(sol.x, problem, reference),
         "calibrated": sol.calibrated,
-        "error bar": decibels(sol.mse) - decibels(actual),
+        "estimated mse": sol.mse,
+        "mse": actual,
         "iterations": sol.num_iters,
         "steps": sol.history.cg_steps.sum(),
     }
@@ -67,22 +74,41 @@ def _reference(case: Case, problem: Measured) -> dict:
 def _excess(case: Case, result: dict, target: float) -> tuple[float, bool]:
     """How many dB `result` is above its target, and whether that is a failure."""
     allowed = 0.2 if case.kind in RANGES else 0.3 if case.size >= 2**14 else 1.0
+    if case.group == "imaging" and case.seed >= FIRST_UNSEEN_SEED:
+        allowed = 0.5
     if case.signal == "sparse" and math.isinf(case.snr_db) and target < -80:
         return max(result["error"] + 80, 0), not result["ok"] or result["error"] > -80
     excess = result["error"] - target
     return excess, not result["ok"] or excess > allowed
 
 
+def _error_bar(case: Case, data: Path, results: Results, told: dict) -> tuple[float, bool]:
+    """How many dB the bar is from the error, or their means over draws are, and whether it fails."""
+    x, runs = build(case, data)[0].x, [told]
+    if np.count_nonzero(x) < MANY_VALUES:
+        runs += [
+            results.get(f"{case}: draw {draw}", lambda d: _solve(*build(case, data, d)), draw)
+            for draw in range(1, DRAWS)
+        ]
+    trusted = [(run["estimated mse"], run["mse"]) for run in runs if run["calibrated"]]
+    off = abs(np.subtract(*decibels(np.mean(trusted, axis=0)))) if trusted else 0.0
+    # Below 10 dB the bar may decline, but must be right where it does not.
+    return off, off > 1 or (case.snr_db >= 10 and not told["calibrated"])
+
+
 def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[float, bool]]:
     """Per check that applies to `case`: the distance in dB, and whether it fails."""
     problem, reference = build(case, data)
-    target = results.get(f"{case}: reference", _reference, case, reference)["error"]
 
     def run(name: str, **settings: object) -> dict:
         return results.get(f"{case}: {name}", lambda: _solve(problem, reference, **settings))
 
     told = run("default")
-    checks = {"default": _excess(case, told, target)}
+    if case.group == "faint":
+        return {"default, error bar below 10 dB": _error_bar(case, data, results, told)}
+    target = results.get(f"{case}: reference", _reference, case, reference)["error"]
+    is_unseen = case.group == "imaging" and case.seed >= FIRST_UNSEEN_SEED
+    checks = {UNSEEN if is_unseen else "default": _excess(case, told, target)}
     if case.group != "imaging":
         long_run = run("200 iterations", tol=0, max_iters=200)
         checks["default, 200 iterations"] = _excess(case, long_run, target)
@@ -93,8 +119,7 @@ def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[f
     if case.group == "imaging":
         checks["default, reported uncalibrated"] = 0.0, told["calibrated"]
     elif case.snr_db <= 40:
-        off = abs(told["error bar"])
-        checks["default, error bar"] = off, off > 1 or not told["calibrated"]
+        checks["default, error bar"] = _error_bar(case, data, results, told)
     return checks
 
 
@@ -122,17 +147,24 @@ def main() -> None:
     args = parser.parse_args()
 
     results, outcomes = Results(args.results), {}
-    for case in cases(args.seeds):
-        if case.seed < args.first_seed or args.match not in str(case):
-            continue
-        checks = check_default(case, args.data, results)
+
+    def record(problem: object, checks: dict[str, tuple[float, bool]]) -> None:
         for name, (distance, has_failed) in checks.items():
-            if has_failed:
-                print(f"FAILED {name}, by {distance:.2f} dB: {case}", flush=True)
-        if not args.default_only:
-            checks |= check_paper(case, args.data, results)
-        for name, outcome in checks.items():
-            outcomes.setdefault(name, []).append(outcome)
+            outcomes.setdefault(name, []).append((distance, has_failed))
+            if has_failed and name.startswith("default"):
+                print(f"FAILED {name}, by {distance:.2f} dB: {problem}", flush=True)
+
+    unseen = range(max(FIRST_UNSEEN_SEED, 2 * args.seeds), FIRST_UNSEEN_SEED + 2 * args.seeds)
+    for case in itertools.chain(cases(args.seeds), imaging_cases(unseen)):
+        if case.seed >= args.first_seed and args.match in str(case):
+            record(case, check_default(case, args.data, results))
+            if not args.default_only and case.group != "faint":
+                record(case, check_paper(case, args.data, results))
+    for fault, seed in itertools.product(FAULTS, range(args.first_seed, args.seeds)):
+        if args.match in (name := f"fault: {fault} seed={seed}"):
+            found = results.get(name, check_fault, fault, fault_image(args.data, seed), seed)
+            excess = found["excess"] if found["status"] <= vj.Status.MAX_ITERS else -math.inf
+            record(name, {"default, broken model": (max(excess, 0), found["is_silent"])})
 
     rows = []
     for name, found in outcomes.items():
@@ -141,7 +173,10 @@ def main() -> None:
         rows.append((name, len(found), f"{failures.sum():.0f} ({failures.mean():.1%})", *quantiles))
     print_table(("run", "problems", "failures", "median dB", "95% dB", "worst dB"), rows)
     defaults = (found for name, found in outcomes.items() if name.startswith("default"))
-    raise SystemExit(int(any(has_failed for found in defaults for _, has_failed in found)))
+    is_behind = UNSEEN in outcomes and np.median(np.array(outcomes[UNSEEN])[:, 0]) > 0
+    if is_behind:
+        print("FAILED: on imaging problems never tuned on, the median is behind tuned ADMM")
+    raise SystemExit(int(is_behind or any(failed for found in defaults for _, failed in found)))
 
 
 if __name__ == "__main__":

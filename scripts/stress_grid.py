@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,6 +62,12 @@ class Measured(NamedTuple):
     x: np.ndarray
 
 
+def imaging_cases(seeds: Iterable[int]) -> Iterator[Case]:
+    for kind, seed in itertools.product(IMAGING_KINDS, seeds):
+        snr = (40, 30, 50, 15, 25, 35)[seed % 6] + 10 * (kind == "ct")
+        yield Case("imaging", kind, "image", 2**14, 0, 0, snr, seed)
+
+
 def cases(seeds: int) -> Iterator[Case]:
     snrs = (10, 40, math.inf)
     shapes = [(2**12, 0.02), (2**12, 0.3), (2**12, 1), (2**16, 0.02)]
@@ -79,6 +85,9 @@ def cases(seeds: int) -> Iterator[Case]:
     # FIJL's AAᵀ is diagonal, which makes a trace from random signs exact. These are not so lucky.
     for size, snr, seed in itertools.product((2**12, 2**14), snrs, range(seeds)):
         yield Case("spectrum", "mixed rows", "sparse", size, 0.3, 1e3, snr, seed)
+    # A denoiser that is not the posterior mean, under noise that hides much of the signal from it.
+    for kappa, snr, seed in itertools.product((1, 1e2), (5, 0, -5, -10, -15), range(seeds)):
+        yield Case("faint", "soft threshold", "sparse", 2**16, 0.4, kappa, snr, seed)
     for kind, seed in itertools.product(SCALES, range(seeds)):
         yield Case("scale", kind, "sparse", 2**14, 0.3, 1e2, 40, seed)
     for (rate, kappa), snr, seed in itertools.product(
@@ -89,19 +98,20 @@ def cases(seeds: int) -> Iterator[Case]:
         yield Case("scale", kind, "image", 2**14, 0.3, 1e2, 40, seed)
     for kind, seed in itertools.product(("outlier", "0/1 masks"), range(seeds)):
         yield Case("spectrum", kind, "image", 2**14, 0.3, 10, 40 + 30 * (kind != "outlier"), seed)
-    for kind, seed in itertools.product(IMAGING_KINDS, range(2 * seeds)):
-        snr = (40, 30, 50, 15, 25, 35)[seed % 6] + 10 * (kind == "ct")
-        yield Case("imaging", kind, "image", 2**14, 0, 0, snr, seed)
+    yield from imaging_cases(range(2 * seeds))
+
+
+def small_image(data: Path, seed: int, side: int) -> np.ndarray:
+    image = Image.fromarray(load_image(data / "set11" / f"{IMAGES[seed % len(IMAGES)]}.png"))
+    return np.asarray(image.resize((side, side), Image.Resampling.LANCZOS))
 
 
 def _signal(case: Case, data: Path) -> tuple[np.ndarray, Denoiser]:
     if case.signal == "sparse":
         sparsity = min(case.rate, 1) / 6
-        return sparse_signal(case.size, sparsity, case.seed), vj.bernoulli_gaussian(sparsity, 1.0)
-    name = IMAGES[case.seed % len(IMAGES)]
-    image = Image.fromarray(load_image(data / "set11" / f"{name}.png"))
-    side = math.isqrt(case.size)
-    return np.asarray(image.resize((side, side), Image.Resampling.LANCZOS)), vj.dncnn()
+        prior = vj.soft_threshold() if case.group == "faint" else vj.bernoulli_gaussian(sparsity)
+        return sparse_signal(case.size, sparsity, case.seed), prior
+    return small_image(data, case.seed, math.isqrt(case.size)), vj.dncnn()
 
 
 def _mixed(mixer: FIJL, A: FIJL, x: Array) -> Array:
@@ -116,10 +126,13 @@ def _with_values(A: FIJL, values: Array) -> FIJL:
     return FIJL.from_arrays(A.input_shape, A.signs, A.rows, values)
 
 
-def build(case: Case, data: Path) -> tuple[Measured, Measured]:
-    """The problem as a black box, and an equivalent one whose spectrum exact VAMP can use."""
+def build(case: Case, data: Path, draw: int = 0) -> tuple[Measured, Measured]:
+    """The problem as a black box, and an equivalent one whose spectrum exact VAMP can use.
+
+    Each `draw` measures the same signal with another operator and other noise.
+    """
     x, denoiser = _signal(case, data)
-    seed, kind = case.seed, case.kind
+    seed, kind = case.seed + 1000 * draw, case.kind
     if kind == "single coil":
         x = x * smooth_phase(len(x), seed)
 
@@ -154,7 +167,7 @@ def build(case: Case, data: Path) -> tuple[Measured, Measured]:
     reference = measured(A)
     gain, scale, offset = (SCALES | RANGES).get(kind, (1, 1, 0))
     y = gain * (scale * reference.y + offset * A(jnp.ones(x.shape)))
-    if case.signal == "sparse":
+    if case.signal == "sparse" and scale != 1:
         denoiser = denoiser.replace(variance=float(scale) ** 2)
     A = black_box(_with_values(A, gain * A.singular_values))
     noise_var = reference.noise_var * (gain * scale) ** 2.0

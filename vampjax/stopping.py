@@ -1,4 +1,4 @@
-"""When a VAMP iteration has settled, and when it is lost."""
+"""When an iteration has settled, and when it is lost."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,18 @@ _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
 _PATIENCE = 8
 # In units of machine precision: what changes less than this is only rounding.
 _ROUNDING = 30
+# The mean of k jittering estimates leans on the last k/_RECENCY or so.
+_RECENCY = 4.0
 
 
 def rounding(estimate: Array) -> Array:
     return (_ROUNDING * jnp.finfo(estimate.dtype).eps) ** 2 * jnp.mean(estimate**2)
+
+
+def recent_mean(mean: Array, estimate: Array, count: Array) -> Array:
+    """Add `estimate` to a `mean` of `count` jittering ones."""
+    weight = _RECENCY / (_RECENCY + count.astype(estimate.dtype))
+    return weight * estimate + (1 - weight) * mean
 
 
 class Trend(NamedTuple):

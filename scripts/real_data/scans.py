@@ -64,7 +64,9 @@ def helsinki(folder: Path) -> Scan:
     matrix = fan_beam(128, file["angles"][::2], sinogram.shape[1], *millimetres / (4 * 0.14832))
 
     def correlation(x: np.ndarray) -> float:
-        large = np.asarray(Image.fromarray(x).resize(truth.shape, Image.Resampling.BILINEAR))
+        # No material has a negative attenuation.
+        image = Image.fromarray(np.maximum(x, 0))
+        large = np.asarray(image.resize(truth.shape, Image.Resampling.BILINEAR))
         return float(np.corrcoef((large > threshold_otsu(large)).ravel(), truth.ravel())[0, 1])
 
     return Scan(vj.as_operator(matrix, (128, 128)), sinogram.ravel(), correlation, truth)

@@ -1,7 +1,7 @@
 """The second stage: plug-and-play ADMM, for operators that are not randomly oriented.
 
 It has VAMP's fixed points, but is stable when single directions are measured far better than the
-average. It first leaves some rows out, by which `search` sets the denoiser's level and the penalty.
+average. It first leaves some rows out, by which `Search` sets the denoiser's level and the penalty.
 Then it takes them in, and answers with a mean of its estimates.
 """
 
@@ -14,10 +14,10 @@ from jax import Array
 from vampjax import driver
 from vampjax.default import tuning
 from vampjax.default.auto import Auto
-from vampjax.default.holdout import Holdout
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
-from vampjax.default.search import DONE, ROUND, Readings, Search
+from vampjax.default.readings import ROUND, Drift, Holdout, Readings
+from vampjax.default.search import DONE, Search
 from vampjax.driver import Call, Report, Run
 from vampjax.operators.flat import choose
 from vampjax.prior import Prior
@@ -25,7 +25,7 @@ from vampjax.problem.outliers import mean_over, row_variances
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.spectrum import bulk_gain
 from vampjax.solution import History, Status, first_status
-from vampjax.stopping import rounding
+from vampjax.stopping import recent_mean, rounding
 
 # A warm start carries on where this many CG steps leave off.
 _MOST_STEPS = 50
@@ -43,14 +43,43 @@ class _Point(NamedTuple):
     penalty: Array
     readings: Readings
 
+    def heated(self, factor: Array) -> "_Point":
+        return self._replace(level=self.level * factor, penalty=self.penalty / factor)
+
 
 class State(NamedTuple):
     point: _Point
-    saved: _Point
+    saved: _Point  # before the running trial
     search: Search
+    drift: Drift
     is_wild: Array
     answer: Array
-    averaged: Array  # iterations on all rows
+    finishing: Array  # iterations on all rows
+
+
+def _retune(state: State, is_late: Array, is_learned: bool) -> State:
+    """Set the next iteration's level and penalty, and move the search on if its phase is over."""
+    point = state.point
+    search = state.search.watch(point.readings, state.drift.size, point.level)
+    following, is_kept = search.conclude(point.readings, state.saved.readings, point.level)
+    is_over = (search.patience == 0) | is_late
+    point = choose(is_over & ~is_kept, state.saved, point)
+    search = choose(is_over, following, search)
+    search = search._replace(phase=jnp.where(is_late, DONE, search.phase))
+
+    level = search.level(point.readings, state.drift.size)
+    level = jnp.maximum(level, tuning.COOLING * point.level)
+    tuned = point._replace(
+        # The dual is the noise that the denoiser removes, so it must shrink with the level.
+        dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
+        level=level,
+        penalty=search.penalty(point.readings, level, is_learned),
+    )
+    return state._replace(
+        point=choose(search.phase == DONE, point, tuned),
+        saved=choose(is_over, point, state.saved),
+        search=search,
+    )
 
 
 def run_admm(
@@ -59,90 +88,86 @@ def run_admm(
     """It starts afresh, because an earlier stage's estimate has seen the rows to be left out."""
     problem, prior, first = setup.problem, Prior(call.denoiser, setup), run.iteration
     flat = setup.confine(Offsets.of(problem).start(problem))
-    is_inside = setup.confine(jnp.ones_like(flat)) > 0
-    residual = problem.y - problem.A(flat)
+    is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
     key = jax.random.fold_in(call.subkey("method"), 1)
-    gain = bulk_gain(problem.A, key)
-    holdout = Holdout.of(inputs, residual, problem.live_rows, key)
-    last_search = run.max_iters - 1 - jnp.minimum(3 * ROUND, (run.max_iters - first + 1) // 2)
+    holdout, gain = (
+        Holdout.of(inputs, first_residual, problem.live_rows, key),
+        bulk_gain(problem.A, key),
+    )
+    row_gain = gain * flat.size / jnp.sum(problem.live_rows)
+    last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
 
-    def alternate(point: _Point, is_seen: Array, t: Array) -> tuple[_Point, Array]:
+    def alternate(state: State, t: Array) -> tuple[_Point, Array]:
+        is_finishing = state.search.phase == DONE
+        # The rows that come in need a round at a higher level to undo what was guessed without them.
+        heat = tuning.COOLING ** -jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype)
+        point = state.point.heated(jnp.where(is_finishing, heat, 1))
+        is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
+
         target, most = point.estimate - point.dual, min(_MOST_STEPS, method.max_steps)
         fit, steps = solve_normal(problem, is_seen, point.penalty, target, point.fit, most)
-        move = jnp.where(t == 0, 1, tuning.RELAXATION) * (fit - point.estimate)
-        noisy = point.estimate + move + point.dual
-        # Nothing is known yet, so all that the first fit holds could be error.
-        level = jnp.where(t == 0, mean_over(move**2, is_inside) + problem.rounding_var, point.level)
+        # Nothing is known at first, so all that the first fit holds could be error.
+        first_level = mean_over((fit - flat) ** 2, is_inside) + problem.rounding_var
+        level = jnp.where(t == 0, first_level, point.level)
+        noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving.
         estimate = prior(noisy, level, t)
-        return point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level), steps
+        level = jnp.where(is_finishing, state.point.level, level)
+        moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
+        return moved, steps
 
-    def find_wild(state: State, point: _Point, residual: Array) -> Array:
+    def search(state: State, residual: Array, t: Array) -> State:
+        point, readings = state.point, state.point.readings
+        dual, contrast = mean_over(jnp.stack([point.dual, point.estimate - flat]) ** 2, is_inside)
+        readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
+        tame = jax.tree.map(lambda rows: rows & ~state.is_wild, holdout)
+        readings = readings.next(problem, tame, residual, dual / point.level, contrast)
+        state = state._replace(
+            point=point._replace(readings=readings),
+            drift=state.drift.next(point.estimate, residual, tame, row_gain, t),
+        )
+        return _retune(state, first + t >= last_search, problem.learn_noise)
+
+    def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
-        limits = _WILD**2 * row_variances(residual, reach, holdout.is_held)
-        limits = jnp.maximum(limits, _WILD**2 * point.readings.unseen)
-        is_wild = inputs.whole_entries(residual**2 > limits)
-        # One that only the unseen rows hold is more likely an edge. The fit will find it if not.
-        is_found = is_wild & (~holdout.is_held | (state.search.phase == DONE))
-        return is_wild & is_found.any()
-
-    def retune(state: State, point: _Point, is_late: Array) -> State:
-        search = state.search.watch(point.readings, point.level)
-        following, is_kept = search.conclude(point.readings, state.saved.readings, point.level)
-        is_over = (search.patience == 0) | is_late
-        point = choose(is_over & ~is_kept, state.saved, point)
-        search = choose(is_over, following, search)
-        search = search._replace(phase=jnp.where(is_late, DONE, search.phase))
-
-        level = jnp.maximum(search.level(point.readings), tuning.COOLING * point.level)
-        # The dual is the noise that the denoiser removes, so it must shrink with the level.
-        dual = point.dual * jnp.minimum(level / point.level, 1) ** tuning.SHRINK
-        tuned = point._replace(
-            dual=dual, level=level, penalty=search.penalty(point.readings, level, problem.learn_noise)
-        )
-        return state._replace(
-            point=choose(search.phase == DONE, point, tuned),
-            saved=choose(is_over, point, state.saved),
-            search=search,
-        )
+        variances = row_variances(residual, reach, holdout.is_held)
+        variances = jnp.maximum(variances, state.point.readings.unseen)
+        is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
+        # If only unseen rows look wild they are more likely edges. The fit will find them if not.
+        return is_wild & jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
 
     def step(state: State, run: Run) -> tuple[State, Report]:
-        t, is_searching = run.iteration - first, state.search.phase != DONE
-        is_seen = ~state.is_wild & ~(holdout.is_held & is_searching)
-        point, steps = alternate(state.point, is_seen, t)
-        residual = problem.y - problem.A(point.estimate + tuning.FIT * (point.fit - point.estimate))
-        dual, contrast = mean_over(jnp.stack([point.dual, point.estimate - flat]) ** 2, is_inside)
-        readings = point.readings.next(
-            problem, holdout, ~state.is_wild, residual, dual / point.level, contrast + problem.rounding_var, t == 0
-        )
-        searched = retune(state, point._replace(readings=readings), run.iteration >= last_search)
-        new = choose(
-            is_searching, searched, state._replace(point=point, averaged=state.averaged + 1)
-        )
+        t = run.iteration - first
+        point, steps = alternate(state, t)
+        state, residual = state._replace(point=point), problem.y - problem.A(point.estimate)
+        finished = state._replace(finishing=state.finishing + 1)
+        state = choose(state.search.phase == DONE, finished, search(state, residual, t))
 
-        weight = jnp.where(is_searching, 1, tuning.RECENCY / (tuning.RECENCY - 1 + new.averaged)).astype(flat.dtype)
-        answer = state.answer + weight * (point.estimate - state.answer)
-        readings, level = new.point.readings, point.level
-        # A rough guide: the larger of what the denoiser let through and what unseen rows show.
-        missed = (readings.unseen - readings.noise_var) * jnp.sum(problem.live_rows) / flat.size / gain
-        mse = jnp.maximum(readings.room * level, missed)
-        change = jnp.mean((answer - state.answer) ** 2)
-        is_settled = (new.averaged >= 2 * ROUND) & (change <= call.tol * mse + rounding(answer))
+        answer = recent_mean(
+            state.answer, point.estimate, jnp.maximum(state.finishing - ROUND - 1, 0)
+        )
+        readings, change = state.point.readings, jnp.mean((answer - state.answer) ** 2)
+        # A rough guide: the larger of what the denoiser lets through and what unseen rows show.
+        mse = jnp.maximum(
+            readings.room * point.level, (readings.unseen - readings.noise_var) / row_gain
+        )
+        is_settled = (state.finishing >= 3 * ROUND) & (change <= call.tol * mse + rounding(answer))
         status = first_status(
             (~jnp.isfinite(point.fit).all(), Status.DIVERGED),
             (~jnp.isfinite(point.estimate).all(), Status.NONFINITE_DENOISER),
             (~jnp.isfinite(mse + change), Status.DIVERGED),
             ((call.tol > 0) & is_settled, Status.CONVERGED),
         )
-        record = History(level, mse / (1 - readings.room), steps, mse, None)
+        record = History(point.level, mse, steps, mse, None)
         report = Report(
             answer, readings.noise_var, record, status, status <= Status.CONVERGED.value
         )
-        return new._replace(answer=answer, is_wild=find_wild(state, new.point, residual)), report
+        return state._replace(answer=answer, is_wild=find_wild(state, residual)), report
 
-    zero = jnp.zeros_like(problem.noise_var)
-    readings = Readings(residual, zero + 0.25, zero, zero, zero)
+    # The first room and penalty are typical ones, and are soon forgotten.
+    zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
+    readings = Readings(first_residual, zero + 0.25, zero, zero, zero)
     point = _Point(flat, flat, jnp.zeros_like(flat), zero, gain / 2, readings)
-    nothing = jnp.zeros_like(problem.live_rows)
-    state = State(point, point, Search.start(gain), nothing, flat, jnp.int32(0))
+    drift = Drift(flat, first_residual, zero)
+    state = State(point, point, Search.start(gain), drift, nothing, flat, jnp.int32(0))
     return driver.drive(step, state, run, setup, call)

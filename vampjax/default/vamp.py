@@ -14,12 +14,10 @@ from vampjax.linear.base import Feedback
 from vampjax.prior import Prior
 from vampjax.problem.setup import Setup
 from vampjax.solution import History, Status
-from vampjax.stopping import Trend, judge
+from vampjax.stopping import Trend, judge, recent_mean
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
 _STEADY_ROWS = 1024
-# The mean of k jittering estimates leans on the last k/_RECENCY or so.
-_RECENCY = 4.0
 
 
 class State(NamedTuple):
@@ -53,8 +51,7 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
 
         trend = state.trend.next(v_ab, estimate, call.tol)
         trend = trend._replace(stalled=jnp.where(linear.is_held_back, 0, trend.stalled))
-        weight = _RECENCY / (_RECENCY + trend.stalled.astype(estimate.dtype))
-        answer = weight * estimate + (1 - weight) * state.answer
+        answer = recent_mean(state.answer, estimate, trend.stalled)
         change = jnp.mean((answer - state.answer) ** 2)
         tol, may_stop = jnp.where(linear.is_held_back, 0, call.tol), (call.tol > 0) & (t > 0)
         status, is_sound = judge(message, denoised, trend, change, mse, tol, may_stop, caution)

@@ -7,7 +7,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.operators.base import Operator
-from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
+from vampjax.operators.flat import Flat, flatten, root_mean_square, unflatten
 from vampjax.problem.base import Problem
 from vampjax.problem.checks import TOLERANCE, inspect
 from vampjax.solution import RUNNING, Status, first_status
@@ -103,7 +103,8 @@ class Inputs(struct.PyTreeNode):
         problem = Problem(
             A,
             y / y_unit,
-            ratio(given / y_unit, y_unit) / A.parts[1],  # y_unit² could underflow
+            # XLA would turn two divisions into one by y_unit², which can underflow.
+            (jnp.sqrt(given) / y_unit) ** 2 / A.parts[1],
             live_rows,
             learn_noise=self.noise_var is None,
             planes=(A.parts[0], self.channels),

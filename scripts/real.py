@@ -1,0 +1,118 @@
+"""Solve scans from real instruments with nothing given, and draw each beside a tuned peer's result.
+
+The exit code is 1 if a solve is not ok or a row misses its target.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from real_data.baselines import tuned_peer
+from real_data.scans import BLOCK_IMAGES, SCANS
+from results import print_table
+
+import vampjax as vj
+
+
+class Row(NamedTuple):
+    """The mean score of `scans` must reach `target`: from above if `sign` is −1."""
+
+    scans: tuple[str, ...]
+    measure: str
+    target: float
+    digits: int = 2
+    sign: int = 1
+    published: str = ""
+
+    def is_met(self, score: float) -> bool:
+        return self.sign * score >= self.sign * self.target
+
+
+_PSNR_TARGETS = {
+    "brain, Poisson disc": 37.6,
+    "brain, lines": 37.6,
+    "brain, one coil": 34.2,
+    "tooth": 30.2,
+    "single pixel, house": 22.7,
+    "single pixel, cameraman": 20.8,
+}
+ROWS = {name: Row((name,), "PSNR", target) for name, target in _PSNR_TARGETS.items()} | {
+    "Helsinki": Row(("Helsinki",), "correlation", 0.8, digits=3),
+    "lensless": Row(("lensless",), "error on unseen pixels", 0.0029, digits=4, sign=-1),
+    "blocks, mean of eight": Row(
+        tuple(f"blocks, {name}" for name in BLOCK_IMAGES),
+        "PSNR",
+        27.8,
+        published="; ISTA-Net+ 27.11, as published",
+    ),
+}
+
+
+def _draw(path: Path, pictures: dict[str, np.ndarray]) -> None:
+    count = len(pictures)
+    size = (3.4 * count, 3.8)
+    figure, (axes,) = plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)
+    for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
+        picture = np.abs(picture) if np.iscomplexobj(picture) else picture.astype(float)
+        ax.imshow(picture, cmap="gray", vmin=0, vmax=np.quantile(picture, 0.999))
+        ax.set_title(title)
+        ax.set_axis_off()
+    figure.savefig(path, dpi=90)
+    plt.close(figure)
+
+
+def _run(name: str, row: Row, args: argparse.Namespace) -> dict:
+    scan = SCANS[name](args.data / "real")
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+        sol = vj.solve(scan.A, scan.y, vj.dncnn())
+    seconds, x = time.perf_counter() - start, np.asarray(sol.x)
+    found = {"ok": bool(sol.ok), "score": scan.score(x), "iterations": int(sol.num_iters)}
+    print(f"{name}: {found}, {sol.outliers.sum()} outliers, {seconds:.0f} s", flush=True)
+
+    pictures = {} if scan.reference is None else {"reference": scan.reference}
+    if not args.no_peers:
+        found["peer"], theirs = tuned_peer(scan, row.sign)
+        found["theirs"] = scan.score(theirs)
+        pictures[f"{found['peer']}, tuned: {found['theirs']:.{row.digits}f}"] = theirs
+    pictures[f"vampjax: {found['score']:.{row.digits}f}"] = x
+    _draw(args.output / f"{name.replace(',', '').replace(' ', '-').lower()}.png", pictures)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds real/")
+    parser.add_argument("--match", default="", help="only rows whose name holds this text")
+    parser.add_argument("--no-peers", action="store_true", help="skip tuning the other tools")
+    parser.add_argument(
+        "--output", type=Path, default=Path("results/real"), help="for the pictures"
+    )
+    args = parser.parse_args()
+    rows = {title: row for title, row in ROWS.items() if args.match in title}
+    if not rows:
+        parser.error(f"--match fits none of: {'; '.join(ROWS)}")
+    if not (args.data / "real").is_dir():
+        parser.error(f"{args.data} has no folder real/: docs/real-data.md lists its files")
+    args.output.mkdir(parents=True, exist_ok=True)
+
+    table, has_failed = [], False
+    for title, row in rows.items():
+        runs = [_run(name, row, args) for name in row.scans]
+        mean = {key: np.mean([run[key] for run in runs]) for key in runs[0] if key != "peer"}
+        peer = "" if args.no_peers else f"{runs[0]['peer']} {mean['theirs']:.{row.digits}f}"
+        is_met = mean["ok"] == 1 and row.is_met(mean["score"])
+        ours = f"{mean['score']:.{row.digits}f}" + ("" if is_met else " (missed)")
+        peer = (peer + row.published).removeprefix("; ")
+        table.append((title, row.measure, peer, ours, row.target, f"{mean['iterations']:.0f}"))
+        has_failed |= not is_met
+    print_table(("case", "measure", "peer", "vampjax", "target", "iterations"), table)
+    raise SystemExit(int(has_failed))
+
+
+if __name__ == "__main__":
+    main()

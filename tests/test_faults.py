@@ -1,0 +1,174 @@
+"""Data that break the model: the solve is good, or says what is wrong."""
+
+import jax
+import numpy as np
+import pytest
+from common import PRIOR, camera, nmse_db, sparse_problem
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import (
+    coil_maps,
+    decibels,
+    imaging_operator,
+    mean_square,
+    psnr,
+    sparse_signal,
+    variable_density_mask,
+)
+from stress_faults import FAULTS, KERNEL, blurred, check_fault, regression
+
+import vampjax as vj
+from vampjax import Status
+from vampjax.problem.outliers import beyond_gap, robust_mean
+
+ALARMS = {
+    "mirrored borders": Status.AMPLIFIED,
+    "dark borders": Status.AMPLIFIED,
+    "correlated noise": Status.AMPLIFIED,
+    "complex object": Status.COMPLEX_SIGNAL,
+    "prior 100× too narrow": Status.UNEXPLAINED,
+    "denoiser near 0": Status.UNEXPLAINED,
+    "baseline": Status.BASELINE,
+}
+CURED = [
+    name for name in FAULTS if name.startswith(("hot", "spikes", "noise_var", "units", "huge"))
+]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_no_fault_is_silent(fault):
+    found = check_fault(fault, camera(), seed=7)
+    assert not found["is_silent"]
+    if fault in ALARMS:
+        assert found["status"] == ALARMS[fault]
+    if fault in CURED:
+        assert found["status"] <= Status.MAX_ITERS
+
+
+@pytest.mark.parametrize("noise_var", [None, 0.0056**2])
+@pytest.mark.parametrize("value", [1.5, -999, 1e30])
+def test_wild_pixels_are_named_and_cost_little(value, noise_var):
+    A, y, denoiser, x, _ = blurred(camera(), rng := np.random.default_rng(0))
+    is_wild = rng.random(y.shape) < 0.005
+    clean, sol = (vj.solve(A, v, denoiser, noise_var) for v in (y, np.where(is_wild, value, y)))
+    assert not clean.outliers.any()
+    assert_array_equal(sol.outliers, is_wild)
+    assert psnr(sol.x, x) > psnr(clean.x, x) - 0.3
+
+
+@pytest.mark.parametrize("is_told", [False, True])
+@pytest.mark.parametrize("size", [10, 1e3, 1e20])
+def test_vamp_sets_spikes_aside_and_stays_calibrated(size, is_told):
+    problem = sparse_problem(kappa=10)
+    is_wild = np.arange(problem.y.size) % 100 == 50
+    y = problem.y + size * problem.y.std() * is_wild * (-1) ** np.cumsum(is_wild)
+    sol = vj.solve(problem.A, y, PRIOR, problem.noise_var if is_told else None)
+    assert_array_equal(sol.outliers, is_wild)
+    assert sol.calibrated
+    assert nmse_db(sol.x, problem.x) < nmse_db(problem.solve().x, problem.x) + 0.5
+    assert "outliers" in repr(sol)
+
+
+@pytest.mark.parametrize("matrix", [np.eye(500), np.eye(500) + np.eye(500, k=1)])
+def test_a_sparse_signals_own_spikes_are_not_outliers(matrix):
+    x = np.arange(500) % 50 == 7
+    y = matrix @ x + 0.001 * np.random.default_rng(0).standard_normal(500)
+    sol = vj.solve(vj.as_operator(matrix), y, vj.soft_threshold(), 1e-6)
+    assert not sol.outliers.any()
+    assert np.abs(sol.x - x).max() < 0.01
+
+
+def test_values_on_dead_rows_never_matter_and_holes_are_filled():
+    x, A = camera(), imaging_operator("inpainting", 64, 0)
+    is_dead, y = np.asarray(A(np.ones_like(x))) == 0, vj.measure(0, A, x, 40)[0]
+    first, *others = (vj.solve(A, np.where(is_dead, v, y), vj.dncnn()) for v in (0, 1e30, np.nan))
+    for sol in others:
+        assert_array_equal(sol.x, first.x)
+        assert not sol.outliers.any()
+    assert psnr(first.x[is_dead], x[is_dead]) > 22
+
+
+def test_a_mask_on_y_removes_those_rows_or_is_refused():
+    A, y, denoiser, x, _ = regression(np.random.default_rng(0))
+    is_masked = np.arange(200) < 30
+    masked = np.ma.masked_array(y + is_masked, is_masked)
+    sol = vj.solve(A, masked, denoiser)
+    removed = vj.solve(vj.as_operator(A.matrix * ~is_masked[:, None]), y, denoiser)
+    assert_allclose(sol.x, removed.x, atol=1e-3)
+    assert nmse_db(sol.x, x) < -35
+    with pytest.raises(ValueError, match="its mask would be lost"):
+        vj.solve(A, masked, denoiser, 1e-3, vj.Exact())
+    with pytest.raises(ValueError, match="its mask would be lost"):
+        vj.as_operator(np.ma.masked_less(np.asarray(A.matrix), -3))
+
+
+def test_x_is_zero_where_all_coil_maps_vanish():
+    is_inside = np.hypot(*np.indices((64, 64)) - 32) < 28
+    A = vj.fourier(variable_density_mask(64, 0.3, 0), coils=coil_maps(64, 2) * is_inside)
+    x = camera() * is_inside
+    sol = vj.solve(A, vj.measure(0, A, x, 30)[0], vj.wavelet())
+    assert not sol.x[~is_inside].any()
+    assert psnr(sol.x, x) > 28
+
+
+def test_a_crop_is_deblurred_with_valid_borders():
+    x = camera()
+    A = vj.convolution(KERNEL, x.shape, boundary="valid")
+    y = vj.measure(0, A, x, 40)[0]
+    sol = vj.solve(A, y, vj.dncnn())
+    assert psnr(sol.x[4:-4, 4:-4], x[4:-4, 4:-4]) > psnr(y, x[4:-4, 4:-4]) + 4
+
+
+@pytest.mark.parametrize("noise_var", [None, 0.0])
+def test_an_exact_start_raises_no_alarm(noise_var):
+    A = regression(np.random.default_rng(0)).A
+    sol = vj.solve(A, A(np.ones(500)), vj.soft_threshold(), noise_var)
+    assert nmse_db(sol.x, np.ones(500)) < -55
+
+
+def test_units_that_a_denoiser_cannot_be_told_are_refused():
+    A, _, y, _ = sparse_problem()
+    with pytest.warns(vj.SolveWarning, match="Rescale y or A"):
+        assert vj.solve(A, 1e-20 * y, PRIOR).status == Status.OUT_OF_RANGE
+    with pytest.raises(ValueError, match="rounds to 0"):
+        vj.solve(A, 1e-60 * np.asarray(y, float), PRIOR)
+
+
+def test_only_a_named_method_is_advised_to_leave_method_out():
+    sol = sparse_problem().solve()
+    named = sparse_problem().solve(method=vj.Exact())
+    for status in Status:
+        assert "method out" not in sol.replace(status=np.int32(status)).message
+    assert "leave method out" in named.replace(status=np.int32(Status.DIVERGED)).message
+
+
+@pytest.mark.parametrize("snr_db", [10, 3, -5, -15])
+def test_a_calibrated_error_bar_holds_in_heavy_noise(snr_db):
+    x, A = sparse_signal(2**15, 0.05, 0), vj.fijl(0, 2**15, 0.4, 1)
+    for seed in range(5):
+        y, noise_var = vj.measure(seed, A, x, snr_db)
+        sol = vj.solve(A, y, vj.soft_threshold(), noise_var)
+        off = decibels(sol.mse / mean_square(sol.x - x))
+        assert sol.calibrated or snr_db < 0
+        assert abs(off) < 1 if sol.calibrated else off > -1
+
+
+def test_both_stages_and_the_outlier_search_run_under_vmap():
+    rng = np.random.default_rng(0)
+    problems = [regression(rng), regression(rng, 1000), FAULTS["spikes"](None, rng)]
+    operators, ys = jax.tree.map(lambda *leaves: np.stack(leaves), *(p[:2] for p in problems))
+    batch = jax.vmap(lambda A, y: vj.solve(A, y, vj.soft_threshold()))(operators, ys)
+    assert batch.calibrated.tolist() == [True, False, True]
+    assert batch.outliers.sum(1).tolist() == [0, 0, 4]
+    for estimate, problem in zip(batch.x, problems, strict=True):
+        assert nmse_db(estimate, problem.x) < -37
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_robust_scale_and_the_gap_ignore_how_wild_a_few_values_are(seed):
+    rng = np.random.default_rng(seed)
+    values, is_wild = rng.standard_normal(4000, "f4"), rng.random(4000) < 0.005
+    everything = np.ones(4000, bool)
+    assert not beyond_gap(np.abs(values), everything).any()
+    values[is_wild] = 10 ** rng.uniform(1.5, 4, is_wild.sum())
+    assert_array_equal(beyond_gap(np.abs(values), everything), is_wild)
+    assert robust_mean(values**2, everything) == pytest.approx(1, rel=0.12)

@@ -1,0 +1,84 @@
+"""What the second stage measures as it runs, in the units of `Problem`.
+
+An unseen row's misfit has the variance of the noise plus that of the estimate's error. A seen row's
+is smaller by the share 1 − h that the fit leaves, and the noise variance is their geometric mean.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.operators.flat import choose
+from vampjax.problem.base import Problem
+from vampjax.problem.outliers import mean_over, robust_mean
+from vampjax.problem.setup import Inputs
+
+# A denoiser's four mirror images take turns, so a change shows only after all have had theirs.
+ROUND = 4
+# A tenth of the rows costs little of the picture, and 2000 of them know their mean square to 3%.
+_SHARE, _ENOUGH = 0.1, 2000
+# Beyond 2σ. Where a few rows hold most of the energy, no other row could stand in for them.
+_STRONG = 4
+# Keeps the level positive and the penalty finite where a denoiser removes all it was told of.
+_LEAST_ROOM = 0.15
+
+
+class Holdout(NamedTuple):
+    is_held: Array
+    is_peer: Array  # stays in the fit, but could as well have been held out
+
+    @classmethod
+    def of(cls, inputs: Inputs, residual: Array, live_rows: Array, key: Array) -> "Holdout":
+        parts = inputs.A.parts[1]
+        energy = jnp.sum(residual.reshape(parts, -1) ** 2, axis=0)
+        is_live = live_rows.reshape(parts, -1).any(0)
+        is_ordinary = is_live & (energy <= _STRONG * mean_over(energy, is_live))
+        draws = jnp.where(is_ordinary, jax.random.uniform(key, energy.shape), 2)
+        share = jnp.minimum(_SHARE, _ENOUGH / jnp.sum(is_live))
+        is_held = draws <= jnp.maximum(share, jnp.min(draws))
+        groups = is_held, is_ordinary & ~is_held
+        return cls(*(jnp.tile(rows, parts) & live_rows for rows in groups))
+
+
+class Readings(NamedTuple):
+    """The first two are means that halve their past at each iteration."""
+
+    residual: Array
+    room: Array  # the share of its level that the denoiser does not find and remove
+    unseen: Array  # the mean square misfit of the rows held out
+    noise_var: Array
+    contrast: Array  # the estimate's variance
+
+    def next(
+        self, problem: Problem, holdout: Holdout, residual: Array, removed: Array, contrast: Array
+    ) -> "Readings":
+        residual = (self.residual + residual) / 2
+        seen, unseen = robust_mean(residual**2, jnp.stack([holdout.is_peer, holdout.is_held]))
+        unseen = jnp.maximum(seen, unseen)
+        # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
+        noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
+        return Readings(
+            residual,
+            (self.room + jnp.maximum(1 - removed, _LEAST_ROOM)) / 2,
+            jnp.maximum(unseen, problem.noise_var),
+            jnp.maximum(noise_var, problem.noise_var),
+            contrast + problem.rounding_var,
+        )
+
+
+class Drift(NamedTuple):
+    """How far the last whole round moved x in directions that the unseen rows miss too."""
+
+    estimate: Array  # as the round began
+    residual: Array
+    size: Array  # a mean square
+
+    def next(
+        self, estimate: Array, residual: Array, holdout: Holdout, row_gain: Array, t: Array
+    ) -> "Drift":
+        """`row_gain` is a row's mean square for a white signal of unit variance."""
+        shown = mean_over((residual - self.residual) ** 2, holdout.is_held) / row_gain
+        size = jnp.maximum(jnp.mean((estimate - self.estimate) ** 2) - shown, 0)
+        return choose(t % ROUND == 0, Drift(estimate, residual, size), self)
