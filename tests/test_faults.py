@@ -6,6 +6,7 @@ import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import (
+    IMAGING_KINDS,
     coil_maps,
     decibels,
     imaging_operator,
@@ -18,6 +19,8 @@ from stress_faults import FAULTS, KERNEL, blurred, check_fault, regression
 
 import vampjax as vj
 from vampjax import Status
+from vampjax.default.amplification import excess_share
+from vampjax.operators.flat import Flat, flatten
 from vampjax.problem.outliers import beyond_gap, robust_mean
 
 ALARMS = {
@@ -110,6 +113,13 @@ def test_x_is_zero_where_all_coil_maps_vanish():
     assert psnr(sol.x, x) > 28
 
 
+@pytest.mark.parametrize("kind", IMAGING_KINDS)
+def test_a_true_image_never_passes_for_amplified_errors(kind):
+    A = imaging_operator(kind, 64, 0)
+    x = camera().astype("c8" if A.complex_input else "f4")
+    assert jax.jit(excess_share)(Flat.of(A, A(x)), jax.random.key(0), flatten(x)) < 0.005
+
+
 def test_a_crop_is_deblurred_with_valid_borders():
     x = camera()
     A = vj.convolution(KERNEL, x.shape, boundary="valid")
@@ -150,6 +160,13 @@ def test_a_calibrated_error_bar_holds_in_heavy_noise(snr_db):
         off = decibels(sol.mse / mean_square(sol.x - x))
         assert sol.calibrated or snr_db < 0
         assert abs(off) < 1 if sol.calibrated else off > -1
+
+
+def test_saturation_or_a_noise_var_far_too_low_is_not_calibrated():
+    A, _, y, noise_var = sparse_problem(2**14, kappa=1)
+    assert vj.solve(A, y, PRIOR, noise_var).calibrated
+    assert not vj.solve(A, y, PRIOR, noise_var / 100).calibrated
+    assert not vj.solve(A, np.clip(y, -2 * y.std(), 2 * y.std()), PRIOR).calibrated
 
 
 def test_both_stages_and_the_outlier_search_run_under_vmap():

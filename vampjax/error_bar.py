@@ -58,4 +58,5 @@ def checked_error(
     # A wide gap between the two means that the noise variance is wrong, or else the denoiser.
     is_confirmed = jnp.abs(surprise) < last_model + 4 * measured.error
     is_trusted = jnp.where(is_clear, is_confirmed, is_precise)
-    return mse + jnp.where(is_clear | is_precise, 0, 2 * scatter), is_trusted
+    # A bar that cannot be trusted errs on the high side.
+    return mse + jnp.where(is_clear | is_precise, 0, jnp.minimum(2 * scatter, v_ab)), is_trusted

@@ -11,7 +11,7 @@ from vampjax.problem.setup import Inputs, Setup
 from vampjax.solution import RUNNING, History, Solution, Status
 from vampjax.stopping import rounding
 
-# The misfit includes the noise and sees little of the error, so a small rise says much.
+# Well beyond the scatter of a misfit or an error bar.
 _STRAYED_GROWTH = 3.0
 
 
@@ -20,10 +20,17 @@ def is_ok(run: Run) -> Array:
 
 
 def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> Run:
-    """Go back to an `earlier` stage's estimate if it fits y far better than this one's."""
-    fit, earlier_fit = lax.map(problem.misfit, jnp.stack([run.sound.x, earlier.x]))
-    bound = _STRAYED_GROWTH * (earlier_fit + earlier.mse + 100 * rounding(run.sound.x))
-    return run._replace(sound=choose(fit > bound, earlier, run.sound))
+    """Go back to an `earlier` stage's estimate if it is far better than this one's."""
+    later = run.sound
+    fit, earlier_fit = lax.map(problem.misfit, jnp.stack([later.x, earlier.x]))
+    error = earlier.mse + 100 * rounding(later.x)
+    fits_worse = fit > _STRAYED_GROWTH * (earlier_fit + error)
+    # Where both fit y, the later must be far from the earlier and own to the larger error too.
+    distance = jnp.minimum(jnp.mean((later.x - earlier.x) ** 2), later.mse)
+    is_further = (distance > _STRAYED_GROWTH * error) & (earlier_fit < _STRAYED_GROWTH * fit)
+    return run._replace(
+        sound=choose(fits_worse | (is_further & (earlier.number > 1)), earlier, later)
+    )
 
 
 def close(problem: Problem, run: Run) -> Run:

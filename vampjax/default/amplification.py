@@ -22,20 +22,26 @@ _HARMFUL = 0.025
 
 
 def _response(A: Flat, key: Array) -> tuple[Array, Array]:
-    """AᵀA's frequency response at the signal's centre, and whether it is much the same all over."""
+    """AᵀA's frequency response at the signal's centre, and whether it is that of a blur.
+
+    Other operators can be weak at the low frequencies, where images are rightly strong.
+    """
     shape = A.operator.input_shape
     centre = jnp.zeros(shape, A.gain.dtype).at[tuple(side // 2 for side in shape)].set(1)
     impulse = jnp.pad(flatten(centre), (0, A.columns - centre.size))
     probes = jnp.stack([impulse, jax.random.rademacher(key, impulse.shape, impulse.dtype)])
+    spread, scrambled = jax.lax.map(lambda v: unflatten(A.adjoint(A(v)), shape), probes)
+    response = jnp.abs(jnp.fft.fftn(spread))
 
-    def spectra(probe: Array) -> tuple[Array, Array]:
-        before, after = (jnp.fft.fftn(unflatten(v, shape)) for v in (probe, A.adjoint(A(probe))))
-        return before, after
+    def energy(values: Array) -> Array:
+        return jnp.sum(jnp.abs(values) ** 2)
 
-    before, after = jax.lax.map(spectra, probes)
-    response = jnp.abs(after[0])
-    mismatch = jnp.sum(jnp.abs(after[1] - response * before[1]) ** 2)
-    return response, mismatch < jnp.sum(jnp.abs(after[1]) ** 2) / 4
+    spectra = jnp.fft.fftn(scrambled), response * jnp.fft.fftn(unflatten(probes[1], shape))
+    is_uniform = energy(spectra[0] - spectra[1]) < energy(spectra[0]) / 4
+    middle = tuple(slice(side // 4, side - side // 4) for side in shape)
+    is_local = energy(spread[middle]) > 0.99 * energy(spread)
+    is_low_pass = response.ravel()[0] > jnp.max(response) / 2
+    return response, is_uniform & is_local & is_low_pass
 
 
 def excess_share(A: Flat, key: Array, x: Array) -> Array:

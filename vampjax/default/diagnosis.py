@@ -35,6 +35,14 @@ def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
     return (gap > of_noise / 2) & (found - of_noise + 2 * error < gap / 4)
 
 
+def is_saturated(problem: Problem) -> Array:
+    """Whether y piles up at an end of its range. That shrinks x, which no variance shows."""
+    ends = jnp.stack([problem.y, -problem.y])
+    limits = jnp.max(ends, axis=1, keepdims=True, where=problem.live_rows, initial=-jnp.inf)
+    counts = jnp.sum((ends == limits) & problem.live_rows, axis=1)
+    return jnp.max(counts) > 2 + jnp.sum(problem.live_rows) / 200
+
+
 def diagnose(problem: Problem, parts: tuple[int, int], survey: Survey, run: Run) -> Run:
     """Give a run the status of the first fault that shows. `parts` are those of `Flat`."""
     y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)

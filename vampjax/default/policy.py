@@ -13,7 +13,7 @@ from vampjax.default import screen
 from vampjax.default.admm import run_admm
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
-from vampjax.default.diagnosis import diagnose
+from vampjax.default.diagnosis import diagnose, is_saturated
 from vampjax.default.vamp import run_vamp
 from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
@@ -113,7 +113,8 @@ def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     run = choose(is_examined, diagnose(setup.problem, inputs.A.parts, found, run), run)
-    return verdict.solution(inputs, setup, run, state.calibrated, state.is_wild)
+    calibrated = state.calibrated & ~(is_examined & is_saturated(setup.problem))
+    return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 
 
 def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> Solution:
