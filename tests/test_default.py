@@ -112,7 +112,7 @@ def test_a_second_stage_that_ends_far_worse_than_the_first_is_undone_and_not_ok(
     denoiser = Partial(_jumping, 1.2 * problem.solve().history.v_ab[-1], factor)
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
         sol = vj.solve(problem.A, problem.y, denoiser, problem.noise_var)
-    assert sol.status == vj.Status.DIVERGED or factor != 300
+    assert sol.status == vj.Status.DIVERGED
     assert nmse_db(sol.x, problem.x) < -38
 
 

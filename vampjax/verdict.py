@@ -26,11 +26,10 @@ def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> Run:
     error = earlier.mse + 100 * rounding(later.x)
     fits_worse = fit > _STRAYED_GROWTH * (earlier_fit + error)
     # Where both fit y, the later must be far from the earlier and own to the larger error too.
-    distance = jnp.minimum(jnp.mean((later.x - earlier.x) ** 2), later.mse)
-    is_further = (distance > _STRAYED_GROWTH * error) & (earlier_fit < _STRAYED_GROWTH * fit)
-    return run._replace(
-        sound=choose(fits_worse | (is_further & (earlier.number > 1)), earlier, later)
-    )
+    is_further = jnp.mean((later.x - earlier.x) ** 2) > _STRAYED_GROWTH * error
+    is_further &= (later.mse > error) & (earlier_fit < _STRAYED_GROWTH * (fit + later.mse))
+    has_strayed = fits_worse | (is_further & (earlier.number > 1))
+    return run._replace(sound=choose(has_strayed, earlier, later))
 
 
 def close(problem: Problem, run: Run) -> Run:

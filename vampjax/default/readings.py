@@ -43,7 +43,7 @@ class Holdout(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The first two are means that halve their past at each iteration."""
+    """The first two are running means, since single iterations swing."""
 
     residual: Array
     room: Array  # the share of its level that the denoiser does not find and remove
@@ -61,7 +61,7 @@ class Readings(NamedTuple):
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
         return Readings(
             residual,
-            (self.room + jnp.maximum(1 - removed, _LEAST_ROOM)) / 2,
+            self.room + (jnp.maximum(1 - removed, _LEAST_ROOM) - self.room) / ROUND,
             jnp.maximum(unseen, problem.noise_var),
             jnp.maximum(noise_var, problem.noise_var),
             contrast + problem.rounding_var,

@@ -5,12 +5,12 @@ LEVEL = 4.2
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
 CEILING = 1.15
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
-DRIFT = 25.0
+DRIFT = 30.0
 # It falls by at most this factor per iteration.
 COOLING = 0.7
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
-PENALTY = 0.35
+PENALTY = 0.36
 # The share of the unseen misfit that a trial of other settings must remove.
 GAIN = 0.03
 # The length of ADMM's step.
-RELAXATION = 1.35
+RELAXATION = 1.3

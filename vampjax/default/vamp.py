@@ -8,9 +8,10 @@ from jax import Array
 from vampjax import driver
 from vampjax.default.auto import Auto, AutoState
 from vampjax.denoisers.divergence import extrinsic
-from vampjax.driver import Call, Report, Run
+from vampjax.driver import Call, Iterate, Report, Run
 from vampjax.error_bar import Forecast, checked_error, squared_error
 from vampjax.linear.base import Feedback
+from vampjax.operators.flat import choose
 from vampjax.prior import Prior
 from vampjax.problem.setup import Setup
 from vampjax.solution import History, Status
@@ -27,6 +28,7 @@ class State(NamedTuple):
     trend: Trend
     answer: Array  # the last estimate or, where v_AB no longer falls, a mean of the last ones
     calibrated: Array
+    confirmed: Iterate  # the last one after which the model still held
 
 
 def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, Run]:
@@ -60,7 +62,8 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         feedback = Feedback(t + 1, x_ba, estimate, divergence, forecast.v_ba)
         record = History(v_ab, message.v_ba, jnp.int32(message.steps), mse, None)
         report = Report(answer, message.noise_var, record, status, is_sound & linear.model_holds)
-        return State(linear, feedback, forecast, trend, answer, calibrated), report
+        confirmed = choose(linear.model_holds, run.sound, state.confirmed)
+        return State(linear, feedback, forecast, trend, answer, calibrated, confirmed), report
 
     origin, zero = run.sound.x, run.sound.mse
     state = State(
@@ -70,5 +73,9 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         Trend.start(zero),
         origin,
         jnp.asarray(True),
+        run.sound,
     )
-    return driver.drive(step, state, run, setup, call)
+    state, run = driver.drive(step, state, run, setup, call)
+    # A bad estimate only shows in the check that follows it.
+    is_doubted = ~state.linear.model_holds & (state.confirmed.number > 0)
+    return state, run._replace(sound=choose(is_doubted, state.confirmed, run.sound))

@@ -27,12 +27,12 @@ def robust_mean(squares: Array, is_counted: Array) -> Array:
 
 def row_variances(residual: Array, reach: Array, is_counted: Array) -> Array:
     """A generous variance for each row: noise, plus an error of x that grows with its `reach`."""
-    is_strong = reach > jnp.exp(mean_over(jnp.log(reach), is_counted & (reach > 0)))
-    groups = is_counted & jnp.stack([~is_strong, is_strong, jnp.ones_like(is_strong)])
-    samples = jnp.stack([residual**2, ratio(residual**2, reach), reach])
-    noise, slope, typical = robust_mean(samples, groups)
+    typical = robust_mean(reach, is_counted)
+    is_weak = reach <= jnp.exp(mean_over(jnp.log(reach), is_counted & (reach > 0)))
+    groups = is_counted & jnp.stack([is_weak, reach > typical])
+    noise, slope = robust_mean(jnp.stack([residual**2, ratio(residual**2, reach)]), groups)
     slope -= noise * mean_over(ratio(1, reach), groups[1])
-    # The 3 covers the scatter of a probed reach. Rows far above the typical one never count as weak.
+    # The 3 covers the scatter of a probed reach. A row far above the rest always gets more leeway.
     return jnp.maximum(noise, jnp.maximum(3 * slope, ratio(noise, 3 * typical)) * reach)
 
 
