@@ -83,7 +83,7 @@ def _excess(case: Case, result: dict, target: float) -> tuple[float, bool]:
 
 
 def _error_bar(case: Case, data: Path, results: Results, told: dict) -> tuple[float, bool]:
-    """How many dB the bar is from the error, or their means over draws are, and whether it fails."""
+    """How many dB the bar is off, in the mean over draws if need be, and whether that fails."""
     x, runs = build(case, data)[0].x, [told]
     if np.count_nonzero(x) < MANY_VALUES:
         runs += [

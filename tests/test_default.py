@@ -140,6 +140,26 @@ def test_a_noise_variance_learned_under_the_wrong_model_is_dropped(data):
     assert learned > told - 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("channels", "dtype"), [((), "f8"), ((3,), "f4"), ((), "c8")])
+def test_the_second_stage_takes_any_kind_of_image(float64, channels, dtype):
+    x = camera()[:, :50]
+    x = np.stack([x, x**2, 1 - x], -1) if channels else x * (1j if dtype == "c8" else 1)
+    A = vj.convolution(np.ones((5, 5), "f4") / 25, x.shape, boundary="reflect")
+    y = vj.measure(0, A, x.astype(dtype), 35)[0]
+    sol = vj.solve(A, y, vj.wavelet())
+    assert sol.x.dtype == dtype
+    assert psnr(sol.x, x) > psnr(y, x) + 2
+
+
+@pytest.mark.parametrize("snr_db", [15, 25])
+def test_a_mild_blur_does_not_let_the_noise_through(snr_db):
+    profile = np.exp(-2.0 * np.arange(-6, 7) ** 2)
+    x, A = camera(), vj.convolution(np.outer(profile, profile) / profile.sum() ** 2, (64, 64))
+    y = vj.measure(0, A, x, snr_db)[0]
+    assert psnr(vj.solve(A, y, vj.dncnn()).x, x) > psnr(y, x) + 2
+
+
 def test_baselines_are_tuned_to_the_top_of_their_grid():
     scores = climb(lambda a, b: -((a - 7) ** 2) - abs(b - 1), [range(10), range(9)], [(2, 5)])
     assert max(scores, key=scores.get) == (7, 1)

@@ -1,4 +1,4 @@
-"""The outer loop of every stage: it counts iterations, and keeps the history and the last sound x."""
+"""The outer loop of every stage, which keeps the count, the history and the last sound x."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar

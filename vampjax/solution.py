@@ -131,7 +131,7 @@ class Solution(struct.PyTreeNode):
     calibrated: Array
     history: History
     outliers: Array = None  # type: ignore[assignment]
-    is_named: bool = struct.field(pytree_node=False, default=False)  # a method was chosen by name
+    is_named: Array | bool = False  # a method was chosen by name, which changes the remedies
 
     @property
     def ok(self) -> Array:
@@ -141,7 +141,8 @@ class Solution(struct.PyTreeNode):
     @property
     def message(self) -> str:
         """The status in words, with one line per distinct status of a batch."""
-        remedies = dict.fromkeys((Status.BREAKDOWN, Status.DIVERGED), _NAMED_REMEDY * self.is_named)
+        remedy = _NAMED_REMEDY if np.any(self.is_named) else ""
+        remedies = dict.fromkeys((Status.BREAKDOWN, Status.DIVERGED), remedy)
         statuses = map(Status, np.unique(np.asarray(self.status)))
         return "\n".join(status.message + remedies.get(status, "") for status in statuses)
 

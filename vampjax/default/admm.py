@@ -99,7 +99,7 @@ def run_admm(
 
     def alternate(state: State, t: Array) -> tuple[_Point, Array]:
         is_finishing = state.search.phase == DONE
-        # The rows that come in need a round at a higher level to undo what was guessed without them.
+        # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** -jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype)
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
         is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
@@ -166,7 +166,7 @@ def run_admm(
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
-    readings = Readings(first_residual, zero + 0.25, zero, zero, zero)
+    readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero)
     point = _Point(flat, flat, jnp.zeros_like(flat), zero, gain / 2, readings)
     drift = Drift(flat, first_residual, zero)
     state = State(point, point, Search.start(gain), drift, nothing, flat, jnp.int32(0))

@@ -17,7 +17,7 @@ from vampjax.solution import Status
 _BANDS = 13
 # How far a band's power may exceed a stronger band's, beyond the scatter of both.
 _RISE = 1.3
-# A share of x's variance. A linear deblurring misses about a tenth, and 1 dB adds a quarter to that.
+# A share of x's variance. A linear deblurring misses about a tenth, and 1 dB is a quarter more.
 _HARMFUL = 0.025
 
 

@@ -25,7 +25,7 @@ def _is_along(direction: Array, residual: Array, y: Array, rows: Array) -> Array
 
 
 def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
-    """Whether the spectrum shows it. Signal gathers at the large eigenvalues, and noise does not."""
+    """Whether the spectrum shows it: signal gathers at large eigenvalues, and noise does not."""
     rows = jnp.sum(problem.live_rows)
     of_noise = problem.A.columns / rows
     found = ratio(jnp.sum(problem.A.adjoint(residual) ** 2), jnp.sum(residual**2))

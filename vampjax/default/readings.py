@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.operators.flat import choose
+from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
@@ -43,13 +43,14 @@ class Holdout(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The first two are running means, since single iterations swing."""
+    """`residual`, `room` and `share` are running means, since single iterations swing."""
 
     residual: Array
     room: Array  # the share of its level that the denoiser does not find and remove
     unseen: Array  # the mean square misfit of the rows held out
     noise_var: Array
     contrast: Array  # the estimate's variance
+    share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
 
     def next(
         self, problem: Problem, holdout: Holdout, residual: Array, removed: Array, contrast: Array
@@ -59,12 +60,14 @@ class Readings(NamedTuple):
         unseen = jnp.maximum(seen, unseen)
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
+        share = (1 - jnp.sqrt(ratio(seen, unseen))) * jnp.sum(problem.live_rows) / problem.A.columns
         return Readings(
             residual,
             self.room + (jnp.maximum(1 - removed, _LEAST_ROOM) - self.room) / ROUND,
             jnp.maximum(unseen, problem.noise_var),
             jnp.maximum(noise_var, problem.noise_var),
             contrast + problem.rounding_var,
+            self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
         )
 
 
@@ -79,6 +82,9 @@ class Drift(NamedTuple):
         self, estimate: Array, residual: Array, holdout: Holdout, row_gain: Array, t: Array
     ) -> "Drift":
         """`row_gain` is a row's mean square for a white signal of unit variance."""
-        shown = mean_over((residual - self.residual) ** 2, holdout.is_held) / row_gain
+        groups = jnp.stack([holdout.is_peer, holdout.is_held])
+        seen, unseen = mean_over((residual - self.residual) ** 2, groups)
+        # What moves the seen rows too lies along strong directions, and is a tiny part of the move.
+        shown = jnp.maximum(unseen - seen, 0) / row_gain
         size = jnp.maximum(jnp.mean((estimate - self.estimate) ** 2) - shown, 0)
         return choose(t % ROUND == 0, Drift(estimate, residual, size), self)

@@ -2,8 +2,9 @@
 
 As in AMP, the denoiser's level follows the misfit of unseen rows. It stays higher while x still
 drifts where they cannot see. A denoiser with little room is about to take noise for signal, so the
-level then falls and the penalty rises. Once the unseen misfit has settled, a lower penalty is tried
-and then a lower level, each for as long as it predicts the unseen rows better.
+level then falls and the penalty rises, as it does when the fit takes most of x from y. Once the
+unseen misfit has settled, a lower penalty is tried and then a lower level, each for as long as it
+predicts the unseen rows better.
 """
 
 from typing import NamedTuple
@@ -50,7 +51,10 @@ class Search(NamedTuple):
         noise_var = jnp.maximum(
             readings.noise_var, is_learned * self.factors[0] * readings.unseen / 3
         )
-        return self.factors[0] * tuning.PENALTY * noise_var / (level * jnp.sqrt(readings.room))
+        # Noise that gets through leaves room too, so the fit's own freedom must also be watched.
+        restraint = jnp.minimum((readings.share / tuning.SHARE) ** 4, 3)
+        weight = jnp.maximum(tuning.PENALTY / jnp.sqrt(readings.room), restraint)
+        return self.factors[0] * weight * noise_var / level
 
     def watch(self, readings: Readings, drift: Array, level: Array) -> "Search":
         """Count one more iteration of this phase."""

@@ -10,6 +10,8 @@ DRIFT = 30.0
 COOLING = 0.7
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
 PENALTY = 0.36
+# The share of x's directions taken from y at which it has risen to that prior's.
+SHARE = 0.4
 # The share of the unseen misfit that a trial of other settings must remove.
 GAIN = 0.03
 # The length of ADMM's step.
