@@ -37,6 +37,7 @@ CURED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_no_fault_is_silent(fault):
     found = check_fault(fault, camera(), seed=7)
@@ -169,6 +170,7 @@ def test_saturation_or_a_noise_var_far_too_low_is_not_calibrated():
     assert not vj.solve(A, np.clip(y, -2 * y.std(), 2 * y.std()), PRIOR).calibrated
 
 
+@pytest.mark.slow
 def test_both_stages_and_the_outlier_search_run_under_vmap():
     rng = np.random.default_rng(0)
     problems = [regression(rng), regression(rng, 1000), FAULTS["spikes"](None, rng)]

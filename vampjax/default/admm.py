@@ -131,7 +131,9 @@ def run_admm(
     def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
         variances = row_variances(residual, reach, holdout.is_held)
-        variances = jnp.maximum(variances, state.point.readings.unseen)
+        # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
+        least = jnp.maximum(state.point.readings.unseen, state.point.level * row_gain)
+        variances = jnp.maximum(variances, least)
         is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         return is_wild & jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
