@@ -43,7 +43,9 @@ def is_saturated(problem: Problem) -> Array:
     return jnp.max(counts) > 2 + jnp.sum(problem.live_rows) / 200
 
 
-def diagnose(problem: Problem, parts: tuple[int, int], survey: Survey, run: Run) -> Run:
+def diagnose(
+    problem: Problem, parts: tuple[int, int], survey: Survey, run: Run, calibrated: Array
+) -> Run:
     """Give a run the status of the first fault that shows. `parts` are those of `Flat`."""
     y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)
     rows, residual = jnp.sum(is_live), y - fitted
@@ -52,9 +54,9 @@ def diagnose(problem: Problem, parts: tuple[int, int], survey: Survey, run: Run)
     excess = jnp.sum(residual**2) - given * (1 + _CERTAIN * jnp.sqrt(2 / rows))
     is_unexplained = excess > jnp.maximum(jnp.sum(y**2) - given, 0) / 2
     is_unexplained &= ~_is_noise(problem, survey, residual)
-    # Noise fills all rows alike. What is left in a few is signal.
+    # Noise fills all rows alike. What is left in a few is signal, which a sound error bar covers.
     is_peak = residual**2 > _CERTAIN**2 * robust_mean(residual**2, is_live)
-    is_peaked = jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2)
+    is_peaked = ~calibrated & (jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2))
 
     baselines = is_live * jnp.eye(parts[1], dtype=y.dtype).repeat(y.size // parts[1], axis=1)
     has_baseline = jnp.stack([_is_along(ones, residual, y, rows) for ones in baselines]).any()

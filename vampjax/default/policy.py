@@ -112,7 +112,9 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
 def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
-    run = choose(is_examined, diagnose(setup.problem, inputs.A.parts, found, run), run)
+    run = choose(
+        is_examined, diagnose(setup.problem, inputs.A.parts, found, run, state.calibrated), run
+    )
     calibrated = state.calibrated & ~(is_examined & is_saturated(setup.problem))
     return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 

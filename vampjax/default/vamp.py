@@ -15,7 +15,7 @@ from vampjax.operators.flat import choose
 from vampjax.prior import Prior
 from vampjax.problem.setup import Setup
 from vampjax.solution import History, Status
-from vampjax.stopping import Trend, judge, recent_mean
+from vampjax.stopping import Trend, judge, recent_mean, rounding
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
 _STEADY_ROWS = 1024
@@ -78,4 +78,9 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
     state, run = driver.drive(step, state, run, setup, call)
     # A bad estimate only shows in the check that follows it.
     is_doubted = ~state.linear.model_holds & (state.confirmed.number > 0)
-    return state, run._replace(sound=choose(is_doubted, state.confirmed, run.sound))
+    sound = choose(is_doubted, state.confirmed, run.sound)
+    run = run._replace(sound=sound)
+    # Rounding errors are not Gaussian, so the model may fail once nothing else is left.
+    is_exact = (run.status == Status.DIVERGED.value) & (sound.mse < rounding(sound.x))
+    converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=sound.number)
+    return state, choose(is_exact, converged, run)
