@@ -3,7 +3,7 @@
 # The denoiser's variance, against the unseen rows' mean square misfit.
 LEVEL = 4.2
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
-CEILING = 1.15
+CEILING = 1.0
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
 # It falls by at most this factor per iteration.
