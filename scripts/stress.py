@@ -23,7 +23,7 @@ import vampjax as vj
 
 ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13, 0.3, 0.7, 1.6, 3.6)
 # The default's constants were tuned on imaging seeds below this one.
-FIRST_UNSEEN_SEED, UNSEEN = 30, "default, imaging never tuned on"
+FIRST_UNSEEN_SEED, UNSEEN = 36, "default, imaging never tuned on"
 # Where fewer values carry the error, it scatters so much that only its mean can be estimated.
 MANY_VALUES, DRAWS = 1000, 20
 
@@ -92,8 +92,9 @@ def _error_bar(case: Case, data: Path, results: Results, told: dict) -> tuple[fl
         ]
     trusted = [(run["estimated mse"], run["mse"]) for run in runs if run["calibrated"]]
     off = abs(np.subtract(*decibels(np.mean(trusted, axis=0)))) if trusted else 0.0
-    # Below 10 dB the bar may decline, but must be right where it does not.
-    return off, off > 1 or (case.snr_db >= 10 and not told["calibrated"])
+    # Below 10 dB or 100 rows the bar may decline, but must be right where it does not.
+    may_decline = case.snr_db < 10 or case.size * case.rate < 100
+    return off, off > 1 or not (may_decline or told["calibrated"])
 
 
 def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[float, bool]]:

@@ -21,6 +21,7 @@ _CLEAR_SNR = 4.0
 class Measurement(NamedTuple):
     value: Array
     error: Array  # its standard error
+    is_broad: Array  # it rests on so many rows that x cannot have been shaped to fit them
 
 
 class Forecast(NamedTuple):
@@ -44,11 +45,11 @@ def checked_error(
     v_ab: Array, gamma: Array, model: Array, last_model: Array, measured: Measurement, snr: Array
 ) -> tuple[Array, Array]:
     """The squared error, and whether it can be trusted, given a measurement of `last_model`."""
+    is_clear = snr > _CLEAR_SNR
     # Changes of the model that the measurement could not have seen are not carried over to it.
-    progress = (model + measured.error) / (last_model + measured.error)
+    progress = jnp.where(is_clear, (model + measured.error) / (last_model + measured.error), 1)
     surprise = measured.value - last_model
     weight = ratio(surprise**2, surprise**2 + (2 * measured.error) ** 2)
-    is_clear = snr > _CLEAR_SNR
     v_ba = jnp.where(is_clear, (1 - weight) * model, 0)
     v_ba += jnp.where(is_clear, weight, 1) * progress * measured.value
     mse = squared_error(v_ab, v_ba, gamma)
@@ -57,6 +58,7 @@ def checked_error(
     is_precise = scatter < _PRECISE * mse
     # A wide gap between the two means that the noise variance is wrong, or else the denoiser.
     is_confirmed = jnp.abs(surprise) < last_model + 4 * measured.error
-    is_trusted = jnp.where(is_clear, is_confirmed, is_precise)
+    is_trusted = measured.is_broad & jnp.where(is_clear, is_confirmed, is_precise)
     # A bar that cannot be trusted errs on the high side.
-    return mse + jnp.where(is_clear | is_precise, 0, jnp.minimum(2 * scatter, v_ab)), is_trusted
+    is_tight = measured.is_broad & (is_clear | is_precise)
+    return mse + jnp.where(is_tight, 0, jnp.minimum(2 * scatter, v_ab)), is_trusted

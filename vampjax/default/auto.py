@@ -95,6 +95,9 @@ def _plan(problem: Problem, state: AutoState, v_ba: Array, v_w: Array) -> _Plan:
     # The solve's error counts against v_AB, which is tiny when nearly all of x is measured.
     accuracy = _SOLVE_ACCURACY * jnp.clip(costs[index] * grid.passed[index] / size / v_ba, 1e-6, 1)
     traces = jax.tree.map(lambda values: values[index], grid)
+    # And v_BA is read from what the noise leaves of |Aᵀu|², whose error is of the first order.
+    signal = v_ba * traces.passed_squared
+    accuracy *= jnp.clip(2 * signal / (signal + v_w / shifts[index] * traces.mixed), 0.03, 1) ** 2
     is_limited = (least > ideal) & (index <= least + 2)
     return _Plan(probe, traces, index.astype(jnp.int32), accuracy, is_limited)
 
@@ -148,7 +151,7 @@ class Auto:
             lowest_v_ab=infinity,
             model_holds=jnp.asarray(True),
             is_held_back=jnp.asarray(False),
-            measured=Measurement(infinity, infinity),
+            measured=Measurement(infinity, infinity, jnp.asarray(False)),
         )
 
     def step(

@@ -11,6 +11,8 @@ from vampjax.problem.filters import FilterTraces
 # How far the forecast of v_BA and the last estimate of v_w are trusted, as relative errors.
 _FORECAST_ERROR = 0.3
 _NOISE_DRIFT = 2.0
+# VAMP settles where its own residual is small, which hides about 120/M dB of the error from M rows.
+_FEW_ROWS = 120
 
 
 def predict_v_ab(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) -> Array:
@@ -45,7 +47,8 @@ def measure_v_ba(
     # That counts eigenvalues by f², though one with a small f says as much as any other.
     freedom *= (traces.passed / traces.passed_squared) ** 2
     value = jnp.maximum(energy / traces.passed_squared - noise, 0)
-    return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom))
+    is_broad = traces.passed**2 / traces.passed_squared > min(_FEW_ROWS, problem.A.columns / 2)
+    return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom), is_broad)
 
 
 def first_guesses(

@@ -5,6 +5,7 @@ a recurrence of positive terms per ρ, so there is no tridiagonal matrix to stor
 the run can be extended at any time, and the gap between them says which ρ it has resolved.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,26 +14,36 @@ import numpy as np
 from jax import Array, lax
 
 from vampjax.operators.flat import LinearMap, ratio
+from vampjax.problem.outliers import mean_over
 from vampjax.problem.spectrum import Lanczos, lanczos_step
 
 # In units of the mean eigenvalue.
 SHIFTS = np.logspace(-11, 3, 14 * 12 + 1)
 _ACCURACY = 0.04
 CHEAP_INDEX = int(np.searchsorted(SHIFTS, 0.1))
-# One random vector misses a trace by about 1/√N, so a small problem gets several.
-_PROBED_ENTRIES, _MOST_VECTORS = 2**16, 4
+# One random vector misses a trace by up to 3/√N, which can move the error bar twelve times as far.
+_PROBED_ENTRIES, _MOST_VECTORS = 2**18, 16
 
 
 class _Copies(NamedTuple):
-    """A on each row of an array, so that one Lanczos run averages over all of them."""
+    """A on the first `count` rows of an array, so that one Lanczos run averages over them."""
 
     A: LinearMap
+    count: Array
+
+    def _each(self, product: Callable[[Array], Array], vectors: Array, size: int) -> Array:
+        if len(vectors) == 1:
+            return product(vectors[0])[None]
+        blank = jnp.zeros((len(vectors), size), vectors.dtype)
+        return lax.fori_loop(
+            0, self.count, lambda i, out: out.at[i].set(product(vectors[i])), blank
+        )
 
     def __call__(self, x: Array) -> Array:
-        return lax.map(self.A, x) if len(x) > 1 else self.A(x[0])[None]
+        return self._each(self.A, x, self.A.rows)
 
     def adjoint(self, y: Array) -> Array:
-        return lax.map(self.A.adjoint, y) if len(y) > 1 else self.A.adjoint(y[0])[None]
+        return self._each(self.A.adjoint, y, self.A.columns)
 
 
 class _Rule(NamedTuple):
@@ -52,6 +63,7 @@ class FilterProbe(NamedTuple):
     is_tall: Array
     size: Array  # the dimension of the side that the probe lives on
     steps: Array
+    count: Array  # of the vectors in use
 
 
 class FilterTraces(NamedTuple):
@@ -69,17 +81,28 @@ class FilterTraces(NamedTuple):
         return (self.uncertainty <= _ACCURACY).at[-1].set(True)
 
 
+def _vectors_needed(A: LinearMap, signs: Array, live_rows: Array) -> Array:
+    """Random signs get the diagonal part of a trace exactly, so only the rest needs a mean."""
+    if len(signs) == 1:
+        return jnp.int32(1)
+    first, second = lax.map(lambda vector: vector * A(A.adjoint(vector)), signs[:2])
+    off_diagonal = mean_over(ratio((first - second) ** 2, first**2 + second**2), live_rows)
+    return jnp.clip(jnp.ceil(len(signs) * off_diagonal).astype(jnp.int32), 1, len(signs))
+
+
 def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     """Probe the smaller of AAᵀ and AᵀA, whose traces have no null space to add noise."""
     rows = jnp.sum(live_rows)
     is_tall = rows > A.columns
     dtype = jax.eval_shape(A.probe, key).dtype
-    count = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
-    signs = jax.random.rademacher(key, (count, max(A.rows, A.columns)), dtype)
+    most = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
+    signs = jax.random.rademacher(key, (most, max(A.rows, A.columns)), dtype)
+    count = _vectors_needed(A, signs[:, : A.rows], live_rows)
+    signs *= (jnp.arange(most) < count)[:, None]
     left = signs[:, : A.rows] * live_rows
-    right = signs[:, : A.columns] * is_tall / (count * A.columns) ** 0.5
+    right = signs[:, : A.columns] * is_tall / jnp.sqrt(count.astype(dtype) * A.columns)
     if A.rows > A.columns:
-        left = jnp.where(is_tall, _Copies(A)(right), left)
+        left = jnp.where(is_tall, _Copies(A, count)(right), left)
     beta = jnp.linalg.norm(left)
     shifts = jnp.asarray(SHIFTS, dtype) * A.columns / jnp.minimum(rows, A.columns).astype(dtype)
     zeros = jnp.zeros_like(shifts)
@@ -91,12 +114,13 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
         is_tall,
         jnp.minimum(rows, A.columns).astype(dtype),
         jnp.zeros((), jnp.int32),
+        count,
     )
 
 
 def extend_probe(A: LinearMap, probe: FilterProbe) -> FilterProbe:
     """Take one more Lanczos step."""
-    lanczos, alpha = lanczos_step(_Copies(A), probe.lanczos)
+    lanczos, alpha = lanczos_step(_Copies(A, probe.count), probe.lanczos)
     # Started on the signal's side, the same run is half a step ahead.
     diagonal = jnp.where(probe.is_tall, probe.lanczos.beta, alpha) ** 2
     below = jnp.where(probe.is_tall, alpha, lanczos.beta) ** 2
