@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     BASELINE = 12
     COMPLEX_SIGNAL = 13
     AMPLIFIED = 14
+    SATURATED = 15
 
     @property
     def message(self) -> str:
@@ -90,6 +91,10 @@ _MESSAGES = {
         "x is full of amplified errors, which neighbouring entries of y share. Check how A treats "
         'the borders (boundary="valid" suits a crop), whether y saturates, and whether the noise '
         "is correlated. If it is, pass its variance as noise_var, or whiten y and A."
+    ),
+    Status.SATURATED: (
+        "y piles up at an end of its range, and what was cut off there outweighs the noise. "
+        "Mask those entries, as with numpy.ma.masked_equal(y, y.max()), or measure at a lower gain."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -35,18 +35,18 @@ def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
     return (gap > of_noise / 2) & (found - of_noise + 2 * error < gap / 4)
 
 
-def is_saturated(problem: Problem) -> Array:
-    """Whether y piles up at an end of its range. That shrinks x, which no variance shows."""
-    ends = jnp.stack([problem.y, -problem.y])
-    limits = jnp.max(ends, axis=1, keepdims=True, where=problem.live_rows, initial=-jnp.inf)
-    counts = jnp.sum((ends == limits) & problem.live_rows, axis=1)
-    return jnp.max(counts) > 2 + jnp.sum(problem.live_rows) / 200
-
-
 def diagnose(
-    problem: Problem, parts: tuple[int, int], survey: Survey, run: Run, calibrated: Array
+    problem: Problem,
+    parts: tuple[int, int],
+    survey: Survey,
+    run: Run,
+    calibrated: Array,
+    cut: Array,
 ) -> Run:
-    """Give a run the status of the first fault that shows. `parts` are those of `Flat`."""
+    """Give a run the status of the first fault that shows.
+
+    `parts` are those of `Flat`, and `cut` is the mean square that saturation may have taken from y.
+    """
     y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)
     rows, residual = jnp.sum(is_live), y - fitted
 
@@ -67,6 +67,8 @@ def diagnose(
     status = first_status(
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),
+        # Under a mask, x is simply as saturated as y.
+        ((cut > run.sound.noise_var) & ~survey.is_pointwise, Status.SATURATED),
         (is_peaked | is_unexplained, Status.UNEXPLAINED),
         default=run.status,
     )

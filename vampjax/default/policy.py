@@ -13,7 +13,8 @@ from vampjax.default import screen
 from vampjax.default.admm import run_admm
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
-from vampjax.default.diagnosis import diagnose, is_saturated
+from vampjax.default.diagnosis import diagnose
+from vampjax.default.saturation import saturation
 from vampjax.default.vamp import run_vamp
 from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
@@ -50,7 +51,8 @@ def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progr
 
 def _opening(inputs: Inputs, found: Survey, call: Call, gross: Array, max_iters: int) -> _Progress:
     run = driver.start(inputs.setup(~gross), call, max_iters)
-    stage = jnp.where(found.is_even, _VAMP, _ADMM).astype(jnp.int32)
+    stage = jnp.where(found.is_even, _VAMP, _ADMM)
+    stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
     return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True))
 
 
@@ -95,7 +97,8 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
 @jax.jit(static_argnums=3)
 def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
     # What VAMP found wild under a model that failed counts for nothing.
-    setup, before = inputs.setup(~state.is_gross), state.run
+    # This stage measures the rounding of A's products too, so it assumes only that of y.
+    setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     end, run = run_admm(inputs, setup, found.reach, call, method, before._replace(status=status))
     problem = setup.without(end.is_wild).problem
@@ -112,10 +115,10 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
 def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
-    run = choose(
-        is_examined, diagnose(setup.problem, inputs.A.parts, found, run, state.calibrated), run
-    )
-    calibrated = state.calibrated & ~(is_examined & is_saturated(setup.problem))
+    clipping = saturation(setup.problem)
+    judged = diagnose(setup.problem, inputs.A.parts, found, run, state.calibrated, clipping.loss)
+    run = choose(is_examined, judged, run)
+    calibrated = state.calibrated & ~(is_examined & clipping.is_present)
     return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 
 

@@ -24,6 +24,9 @@ class Problem(struct.PyTreeNode):
     # x.reshape(planes[0], -1, planes[1]) separates real from imaginary parts, and the colours.
     planes: tuple[int, int] = struct.field(pytree_node=False, default=(1, 1))
 
+    # What rounding alone adds to y, in units of machine precision.
+    rounding: float = struct.field(pytree_node=False, default=8)
+
     @property
     def rate(self) -> float:
         return self.A.rows / self.A.columns
@@ -31,7 +34,7 @@ class Problem(struct.PyTreeNode):
     @property
     def rounding_var(self) -> float:
         """The noise variance that rounding alone amounts to."""
-        return (8 * float(jnp.finfo(self.y.dtype).eps)) ** 2
+        return (self.rounding * float(jnp.finfo(self.y.dtype).eps)) ** 2
 
     @property
     def least_variance(self) -> float:

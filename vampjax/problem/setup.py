@@ -77,7 +77,7 @@ class Inputs(struct.PyTreeNode):
         parts = self.A.parts[1]
         return jnp.tile(is_chosen.reshape(parts, -1).any(0), parts)
 
-    def setup(self, kept: Array | None = None) -> Setup:
+    def setup(self, kept: Array | None = None, rounding: float = Problem.rounding) -> Setup:
         """The problem as the paper has it or, given `kept` rows, on those and on A's support."""
         A, y, live_rows, support = self.A, self.y, self.live_rows, None
         if kept is not None:
@@ -108,6 +108,7 @@ class Inputs(struct.PyTreeNode):
             live_rows,
             learn_noise=self.noise_var is None,
             planes=(A.parts[0], self.channels),
+            rounding=rounding,
         )
         problem = problem.replace(noise_var=jnp.maximum(problem.noise_var, problem.rounding_var))
         support = None if support is None else jnp.tile(support.ravel(), A.parts[0])

@@ -14,11 +14,12 @@ _WHITE_PROBES, _SMOOTH_PROBES = 16, 4
 
 class Survey(NamedTuple):
     is_even: Array  # AᵀA sends a signal everywhere alike, as a randomly oriented operator does
+    is_pointwise: Array  # it leaves each entry where it was, as a mask does
     moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
     reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
 
 
-def _mixing(A: Flat, key: Array) -> tuple[Array, Array]:
+def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array]:
     """Probe with random signs on random entries of the signal's first half."""
     size, parts = A.columns, A.parts[0]
     is_inside = jnp.tile(jnp.arange(size // parts) < size // parts // 2, parts)
@@ -26,9 +27,11 @@ def _mixing(A: Flat, key: Array) -> tuple[Array, Array]:
     response = A.adjoint(A(signal))
     scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
     outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
-    return ~(outside < 0.3 * jnp.sum(scattered)), ratio(
-        jnp.sum(response**2), jnp.sum(signal * response)
+    is_even, is_pointwise = (
+        ~(outside < 0.3 * jnp.sum(scattered)),
+        ~jnp.any(response * (signal == 0)),
     )
+    return is_even, is_pointwise, ratio(jnp.sum(response**2), jnp.sum(signal * response))
 
 
 def survey(A: Flat, key: Array) -> Survey:
@@ -51,5 +54,4 @@ def survey(A: Flat, key: Array) -> Survey:
     # Both parts of a complex entry share a scale.
     sums = jnp.tile(sums.reshape(2, A.parts[1], -1).mean(1), A.parts[1])
     reach = sums[0] / _WHITE_PROBES + sums[1] / _SMOOTH_PROBES
-    is_even, moment = _mixing(A, key)
-    return Survey(is_even, moment, reach)
+    return Survey(*_mixing(A, key), reach)

@@ -1,0 +1,28 @@
+"""Signs that y piles up at an end of its range. That shrinks x, which no variance shows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.problem.base import Problem
+
+
+class Saturation(NamedTuple):
+    is_present: Array
+    loss: Array  # the mean square that it may have cut from y
+
+
+def saturation(problem: Problem) -> Saturation:
+    rows = jnp.sum(problem.live_rows)
+    ranked = jnp.sort(jnp.where(problem.live_rows, problem.y, jnp.inf))
+    index = jnp.arange(ranked.size)
+    # From the lowest value up, and from the highest down.
+    ends = jnp.stack([ranked, ranked[(rows - 1 - index) % ranked.size]])
+    depths = jnp.where(index < rows, ends - ends[:, :1], 0)
+    counts = jnp.sum((depths == 0) & (index < rows), axis=1, keepdims=True)
+    is_piled = counts > 2 + rows / 200
+    # A tail thins out, so it reached about twice as far out as the same number of values reach in.
+    # Zeros are spared, since rays that miss the object and empty bins give them too.
+    is_mirrored = is_piled & (ends[:, :1] != 0) & (index < 2 * counts)
+    return Saturation(is_piled.any(), jnp.sum(jnp.where(is_mirrored, (2 * depths) ** 2, 0)) / rows)
