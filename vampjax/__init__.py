@@ -19,6 +19,7 @@ from vampjax.operators.fijl import fijl
 from vampjax.operators.fourier import fourier
 from vampjax.operators.hadamard import hadamard
 from vampjax.operators.measure import measure
+from vampjax.operators.radon import radon
 from vampjax.problem.checks import check_adjoint
 from vampjax.solution import History, Solution, SolveWarning, Status
 from vampjax.solver import solve
@@ -51,6 +52,7 @@ __all__ = [
     "host_denoiser",
     "load_dncnn",
     "measure",
+    "radon",
     "soft_threshold",
     "solve",
     "state_evolution",
