@@ -19,6 +19,7 @@ from vampjax.operators.fijl import fijl
 from vampjax.operators.fourier import fourier
 from vampjax.operators.hadamard import hadamard
 from vampjax.operators.measure import measure
+from vampjax.operators.nufft import nufft
 from vampjax.operators.radon import radon
 from vampjax.problem.checks import check_adjoint
 from vampjax.solution import History, Solution, SolveWarning, Status
@@ -52,6 +53,7 @@ __all__ = [
     "host_denoiser",
     "load_dncnn",
     "measure",
+    "nufft",
     "radon",
     "soft_threshold",
     "solve",
