@@ -13,36 +13,46 @@ from vampjax.operators.flat import Flat, ratio, root_mean_square
 
 # Rounding in float32 stays 100 times below this; a wrong sign, scale or index is far above.
 TOLERANCE = 1e-3
+# One product in bfloat16 fails to add up by 0.01, and errors of several add in squares.
+_COARSEST_ROUNDING = 0.04
 
 
 class Inspection(NamedTuple):
     gain: Array  # √(tr(AAᵀ)/N)
     live_rows: Array  # False where a row of A is zero
     is_finite: Array
-    nonlinearity: Array
-    adjoint_mismatch: Array
+    nonlinearity: Array  # beyond what rounding explains
+    adjoint_mismatch: Array  # likewise
+    whole_mismatch: Array
 
 
 def inspect(A: Flat, key: Array) -> Inspection:
-    """Probe A with three products and its adjoint with four."""
+    """Probe A with four products and its adjoint with four."""
     # One draw for all probes, because each takes long to compile.
     values = jax.random.uniform(key, (2, A.columns + 2 * A.rows), A.gain.dtype, -1, 1)
     first, second = values[:, : A.columns]
-    signals = jnp.stack([first, second, 2 * first - 3 * second])
+    mixture = 2 * first - 3 * second
+    signals = jnp.stack([first, second, mixture, mixture / -4])
     data = jnp.copysign(1, values[:, A.columns :]).reshape(4, A.rows)
     forward, backward = lax.map(A, signals), lax.map(A.adjoint, data)
 
     size = root_mean_square(forward[:2])
-    unexplained = forward[2] - 2 * forward[0] + 3 * forward[1]
+    sum_error = ratio(root_mean_square(forward[2] - 2 * forward[0] + 3 * forward[1]), size)
+    # Floats of any width scale exactly by -4. An offset, a limit or an absolute value does not.
+    scale_error = ratio(root_mean_square(forward[2] + 4 * forward[3]), size)
+    is_rounding = (sum_error < _COARSEST_ROUNDING) & (scale_error < sum_error / 10)
+    rounding = jnp.where(is_rounding, sum_error, 0)
     left = jnp.matmul(data, forward[:2].T, precision="highest")
     right = jnp.matmul(backward, signals[:2].T, precision="highest")
     typical = jnp.maximum(size * math.sqrt(A.rows), root_mean_square(right))
+    mismatch = ratio(root_mean_square(left - right), typical)
     return Inspection(
         gain=root_mean_square(backward),
-        live_rows=jnp.any(forward != 0, axis=0),
+        live_rows=jnp.any(forward[:3] != 0, axis=0),
         is_finite=jnp.isfinite(forward).all() & jnp.isfinite(backward).all(),
-        nonlinearity=ratio(root_mean_square(unexplained), size),
-        adjoint_mismatch=ratio(root_mean_square(left - right), typical),
+        nonlinearity=sum_error - rounding,
+        adjoint_mismatch=mismatch - rounding,
+        whole_mismatch=mismatch,
     )
 
 
@@ -50,6 +60,7 @@ def check_adjoint(A: Operator, key: Array | int = 0) -> float:
     """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ and linearity on random vectors, and return the relative mismatch.
 
     Raises `ValueError` if either fails. `solve` runs the same test and reports it in `status`.
+    Both allow for the rounding of an accelerator's products, down to bfloat16.
     """
     check_operator(A)
     found = jax.jit(inspect)(Flat.of(A, jnp.zeros(())), as_key(key))
@@ -59,7 +70,7 @@ def check_adjoint(A: Operator, key: Array | int = 0) -> float:
         raise ValueError("A is not linear: remove any offset, clipping or absolute value from it")
     if found.adjoint_mismatch > TOLERANCE:
         raise ValueError(
-            f"the adjoint does not match A (relative mismatch {found.adjoint_mismatch:.2g}): "
+            f"the adjoint does not match A (relative mismatch {found.whole_mismatch:.2g}): "
             "check its scale and conjugation, or leave it out and it is derived"
         )
-    return float(found.adjoint_mismatch)
+    return float(found.whole_mismatch)
