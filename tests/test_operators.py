@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental import sparse as jsparse
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from problems import coil_maps
 
@@ -81,6 +84,38 @@ def test_every_source_acts_as_its_matrix(wrap, is_complex):
     x, y = draw((4, 5), is_complex, 1), draw((9,), is_complex, 2)
     assert_allclose(A(x), matrix @ x.ravel(), atol=1e-5)
     assert_allclose(A.adjoint(y).ravel(), matrix.conj().T @ y, atol=1e-5)
+
+
+def test_pylops_gives_the_shape_of_y_and_a_flat_one_is_still_taken():
+    source, x = pylops.Restriction((4, 5), [0, 3], axis=1), draw((4, 5))
+    A = vj.as_operator(source)
+    assert_allclose(A(x), x[:, [0, 3]])
+    for B in (A, A @ vj.as_operator(np.eye(20), (4, 5))):
+        assert_allclose(B.adjoint(A(x).ravel()), source.H @ (source @ x))
+
+
+class Untyped(scipy.sparse.linalg.LinearOperator):
+    def __init__(self, matrix):
+        super().__init__(None, matrix.shape)
+        self.matrix = matrix
+
+    def _matvec(self, x):
+        return self.matrix @ x
+
+    def _rmatvec(self, y):
+        return self.matrix.conj().T @ y
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    "wrap", [Untyped, lambda M: pylops.FunctionOperator(M.dot, M.conj().T.dot, *M.shape)]
+)
+def test_a_linear_operator_without_a_dtype_shows_its_field(wrap, is_complex):
+    matrix, y = draw((9, 20), is_complex), draw((9,), is_complex, 1)
+    A = vj.as_operator(wrap(matrix))
+    assert A.complex_input == is_complex
+    assert_allclose(A.adjoint(y), matrix.conj().T @ y, atol=1e-5)
+    assert not vj.as_operator(wrap(matrix), dtype=float).complex_input
 
 
 def test_adjoint_for_a_real_signal_is_the_real_part():
@@ -170,6 +205,44 @@ def test_check_adjoint_names_the_fault():
         vj.check_adjoint(vj.as_operator(lambda x: matrix @ x, 20, lambda y: matrix.T @ y))
     with pytest.raises(ValueError, match="not linear"):
         vj.check_adjoint(vj.as_operator(jnp.abs, 20))
+
+
+def rounded_product(bits, matrix, gain, vector):
+    """As an accelerator multiplies: TF32 keeps 10 bits, and bfloat16 keeps 7."""
+    matrix, vector = (jax.lax.reduce_precision(values, 8, bits) for values in (matrix, vector))
+    return gain * (matrix @ vector)
+
+
+def rounded_operator(bits, matrix, adjoint_gain=1.0):
+    product = functools.partial(rounded_product, bits)
+    forward, adjoint = Partial(product, matrix, 1.0), Partial(product, matrix.T, adjoint_gain)
+    return vj.as_operator(forward, matrix.shape[1], adjoint)
+
+
+@pytest.mark.parametrize("bits", [pytest.param(10, marks=pytest.mark.slow), 7])
+def test_coarse_rounding_is_no_fault_and_hides_none(bits):
+    matrix = draw((100, 250))
+    A = rounded_operator(bits, matrix)
+    assert all(vj.check_adjoint(A, key) < 2.0**-bits for key in range(20))
+    with pytest.raises(ValueError, match="adjoint does not match"):
+        vj.check_adjoint(rounded_operator(bits, matrix, adjoint_gain=1.03))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x + 0.001,
+        lambda x: x + 0.002 * jnp.abs(x),
+        lambda x: x + 1e-4 * x**3,
+        lambda x: jnp.clip(x, -4.7, 4.7),
+        lambda x: jnp.median(x.reshape(-1, 3), axis=1),
+    ],
+    ids=["offset", "absolute", "cubic", "clipped", "median"],
+)
+def test_a_slight_nonlinearity_is_not_taken_for_rounding(function):
+    with pytest.raises(ValueError, match="not linear"):
+        vj.check_adjoint(vj.as_operator(function, 3000))
 
 
 @pytest.mark.parametrize("A", [vj.fijl(0, 40_000, 0.5), vj.fourier(draw((200, 200)) > 0)])

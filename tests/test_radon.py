@@ -78,7 +78,7 @@ def test_radon_is_astras():
 def test_every_entry_of_the_adjoint_matches(shape, bins, settings):
     angles = np.r_[np.arange(8) * np.pi / 4, np.random.default_rng(0).uniform(0, 7, 9)]
     A = vj.radon(shape, angles, bins, **settings)
-    rows, columns = np.prod(A.output_shape), np.prod(shape)
+    rows, columns = A.shape
     matrix = jax.vmap(A)(np.eye(columns).reshape(-1, *shape)).reshape(columns, rows)
     transposed = jax.vmap(A.adjoint)(np.eye(rows).reshape(-1, *A.output_shape))
     assert matrix.max() > 0.9

@@ -12,6 +12,7 @@ from vampjax.linear.cg import CG
 from vampjax.linear.exact import Exact
 from vampjax.linear.warm import WarmCG
 from vampjax.operators.adapters import as_operator
+from vampjax.operators.algebra import stack
 from vampjax.operators.base import Operator
 from vampjax.operators.blocks import blocks
 from vampjax.operators.convolution import convolution
@@ -57,6 +58,7 @@ __all__ = [
     "radon",
     "soft_threshold",
     "solve",
+    "stack",
     "state_evolution",
     "wavelet",
 ]

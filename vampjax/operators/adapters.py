@@ -7,12 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from flax import struct
 from jax import Array
 
 from vampjax.arguments import as_inexact, as_pytree, as_shape
 from vampjax.operators.base import Operator, Spectrum, with_field
+from vampjax.operators.host import from_host
 from vampjax.operators.sparse import Sparse, chunk_pair, is_sparse
 
 
@@ -52,30 +51,6 @@ class Function(Operator):
         return transpose(y.conj().astype(output.dtype))[0].conj()
 
 
-class Host(Operator):
-    """A SciPy or PyLops `LinearOperator`, called back outside the compiled program."""
-
-    source: Any = struct.field(pytree_node=False)
-
-    def _call(self, product: Callable[..., Any], values: Array, result: Array) -> Array:
-        def on_host(values: Array) -> np.ndarray:
-            output = np.ravel(product(np.array(values).ravel()))
-            return np.asarray(output if jnp.iscomplexobj(result) else output.real, result.dtype)
-
-        return jax.pure_callback(on_host, result, values, vmap_method="sequential")
-
-    def _result(self, shape: tuple[int, ...], is_complex: bool, like: Array) -> Any:
-        return jax.eval_shape(lambda: with_field(jnp.zeros(math.prod(shape)), is_complex, like))
-
-    def _forward(self, x: Array) -> Array:
-        result = self._result(self.output_shape, self.complex_output, x)
-        return self._call(self.source.matvec, x, result)
-
-    def _backward(self, y: Array) -> Array:
-        result = self._result(self.input_shape, self.complex_input, y)
-        return self._call(self.source.rmatvec, y, result)
-
-
 def as_operator(
     source: Any,
     shape: int | Sequence[int] | None = None,
@@ -88,7 +63,8 @@ def as_operator(
     `shape` is the signal's; a matrix sees it flattened in row-major order. A function's adjoint
     is derived when none is given. Give its arrays through `jax.tree_util.Partial`, and new
     values will not recompile. `dtype` says whether the signal is real or complex: by default it
-    is complex when the matrix, or what `adjoint` returns, is.
+    is complex when the matrix, or what `adjoint` returns, is. A PyLops operator's `dims` and
+    `dimsd` are the shapes of x and y, and a flat y is taken too.
 
     >>> A = as_operator(lambda x: x[::2] + x[1::2], 4)
     >>> A.adjoint(jnp.array([1.0, 2.0])).tolist()
@@ -117,23 +93,12 @@ def as_operator(
             f"shape {shape} has {math.prod(shape)} values but source is {rows}×{columns}: "
             "it needs one column per value, so correct the shape or transpose the matrix"
         )
+    if is_host:
+        return from_host(source, shape, wants_complex)
     is_complex = bool(jnp.issubdtype(matrix.dtype, jnp.complexfloating))
     complex_input = is_complex if wants_complex is None else wants_complex
     header = (shape, (rows,), complex_input, is_complex or complex_input)
-    if is_host:
-        return _from_host(source, header)
     return Sparse(*header, *chunk_pair(matrix)) if is_sparse(source) else Dense(*header, matrix)
-
-
-def _from_host(source: Any, header: tuple[Any, ...]) -> Host:
-    try:
-        output = source.matvec(np.ones(source.shape[1], source.dtype))
-        source.rmatvec(output)
-    except (NotImplementedError, AttributeError) as error:
-        raise ValueError("source has no adjoint: give the LinearOperator an rmatvec") from error
-    shape, output_shape, complex_input, complex_output = header
-    complex_output = complex_output or np.iscomplexobj(output)
-    return Host(shape, output_shape, complex_input, complex_output, source)
 
 
 def _trace(name: str, function: Callable[[Array], Array], argument: Any) -> Any:

@@ -1,7 +1,8 @@
 """The operator type."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax.arguments import as_inexact
+
+_Value = TypeVar("_Value")
 
 
 class Spectrum(NamedTuple):
@@ -19,10 +22,34 @@ class Spectrum(NamedTuple):
     multiplicities: Array | float = 1.0
 
 
+class LooseShape(tuple[int, ...]):
+    """A shape whose arrays may also be given flat, as PyLops allows."""
+
+
+class _YieldingProperty(Generic[_Value]):
+    """A property that leaves its name free: a user's subclass may have a field `H` or `shape`."""
+
+    def __init__(self, getter: Callable[[Any], _Value]) -> None:
+        self.getter, self.__doc__ = getter, getter.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> _Value:
+        if instance is None:  # or a dataclass would take this for the field's default
+            raise AttributeError(self.getter.__name__)
+        return self.getter(instance)
+
+
+def _algebra() -> Any:
+    """Imported late, because its classes derive from `Operator`."""
+    from vampjax.operators import algebra
+
+    return algebra
+
+
 class Operator(struct.PyTreeNode):
     """A linear map from `input_shape` to `output_shape`, and a pytree whose arrays are leaves.
 
     `A(x)` applies it, `A.adjoint(y)` its conjugate transpose, and `A @ B` is A after B.
+    `A.H`, `A.T`, `2 * A`, `A + B` and `A - B` are operators too, and `A.shape` is the matrix's.
     The adjoint of a map from real signals to complex measurements is the real part of Aᴴy.
     """
 
@@ -30,6 +57,9 @@ class Operator(struct.PyTreeNode):
     output_shape: tuple[int, ...] = struct.field(pytree_node=False)
     complex_input: bool = struct.field(pytree_node=False)
     complex_output: bool = struct.field(pytree_node=False)
+
+    # Makes NumPy leave `np.float32(2) * A` and `matrix @ A` to the methods below.
+    __array_ufunc__ = None
 
     def _forward(self, x: Array) -> Array:
         raise NotImplementedError
@@ -62,27 +92,66 @@ class Operator(struct.PyTreeNode):
     def adjoint(self, y: Any) -> Array:
         return _apply(self, checked_array("y", y, self.output_shape, "output_shape"), True)
 
+    @_YieldingProperty
+    def shape(self) -> tuple[int, int]:
+        """(M, N): the number of entries of y and of x."""
+        return math.prod(self.output_shape), math.prod(self.input_shape)
+
+    @_YieldingProperty
+    def H(self) -> "Operator":
+        """The adjoint, as an operator."""
+        return _algebra().Transpose.of(self, is_adjoint=True)
+
+    @_YieldingProperty
+    def T(self) -> "Operator":
+        """The transpose, with no conjugation."""
+        return _algebra().Transpose.of(self, is_adjoint=False)
+
+    def to_scipy(self) -> Any:
+        """A SciPy `LinearOperator` on vectors flattened by rows. It computes in JAX's precision."""
+        from vampjax.operators.host import to_host
+
+        return to_host(self)
+
     def __matmul__(self, inner: Any) -> Any:
-        if not isinstance(inner, Operator):
-            return self(inner)
-        if math.prod(inner.output_shape) != math.prod(self.input_shape):
+        if isinstance(inner, Operator):
+            return _algebra().Composition.of(self, inner)
+        try:
+            x = checked_array("x", inner, self.input_shape, "input_shape")
+        except ValueError as error:
             raise ValueError(
-                f"cannot compose A @ B: B gives shape {inner.output_shape} "
-                f"and A takes shape {self.input_shape}"
-            )
-        if inner.complex_output and not (self.complex_input or self.is_real):
-            raise ValueError(
-                "cannot compose A @ B: B gives complex values and A takes real ones; "
-                "build A with dtype=jnp.complex64"
-            )
-        return Composition(
-            input_shape=inner.input_shape,
-            output_shape=self.output_shape,
-            complex_input=self.complex_input if inner.is_real else inner.complex_input,
-            complex_output=inner.complex_output if self.is_real else self.complex_output,
-            outer=self,
-            inner=inner,
+                f"{error}. To compose A with a matrix or function B, use A @ as_operator(B, shape)"
+            ) from None
+        return self(x)
+
+    def __rmatmul__(self, outer: Any) -> Any:
+        raise ValueError(
+            "B @ A needs an operator B: wrap a matrix with as_operator(B), "
+            "or use A.T(y) for the product with a vector"
         )
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return _algebra().Multiple.of(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self * (1 / _algebra().as_factor(divisor))
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __add__(self, other: Any) -> "Operator":
+        is_start_of_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_sum else _algebra().Sum.of(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + (-other if isinstance(other, Operator) else other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
 
     def __repr__(self) -> str:
         source, target = (
@@ -94,20 +163,6 @@ class Operator(struct.PyTreeNode):
         super().__init_subclass__(repr=False, **kwargs)
 
 
-class Composition(Operator):
-    outer: Operator
-    inner: Operator
-
-    def _forward(self, x: Array) -> Array:
-        return self.outer(self.inner(x).reshape(self.outer.input_shape))
-
-    def _backward(self, y: Array) -> Array:
-        return self.inner.adjoint(self.outer.adjoint(y).reshape(self.inner.output_shape))
-
-    def support(self) -> Array | None:
-        return self.inner.support()
-
-
 def check_operator(A: Any) -> None:
     if not isinstance(A, Operator):
         raise ValueError(
@@ -117,6 +172,8 @@ def check_operator(A: Any) -> None:
 
 def checked_array(name: str, values: Any, shape: tuple[int, ...], attribute: str) -> Array:
     array = as_inexact(name, values)
+    if isinstance(shape, LooseShape) and array.shape == (math.prod(shape),):
+        return array.reshape(tuple(shape))
     if array.shape != shape:
         remedy = "reshape it" if array.size == math.prod(shape) else "use jax.vmap for a batch"
         raise ValueError(
