@@ -6,23 +6,21 @@ Use an idle machine, and compare times only within one run.
 import argparse
 from pathlib import Path
 
-import costs
-import race
-import rivals
-from results import Results
+from benchmark_parts import against_paper, against_peers, time_and_memory
+from support.results import Results
 
 PARTS = {
     part.__name__: part
     for part in (
-        costs.transform,
-        race.denoising,
-        race.quality,
-        race.speed,
-        rivals.peers,
-        costs.growth,
-        costs.batch,
-        costs.profile,
-        costs.demo,
+        time_and_memory.transform,
+        against_paper.denoising,
+        against_paper.quality,
+        against_paper.speed,
+        against_peers.peers,
+        time_and_memory.growth,
+        time_and_memory.batch,
+        time_and_memory.profile,
+        time_and_memory.demo,
     )
 }
 

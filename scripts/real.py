@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from real_data.baselines import tuned_peer
 from real_data.scans import BLOCK_IMAGES, SCANS
-from results import print_table
+from support.results import print_table
 
 import vampjax as vj
 

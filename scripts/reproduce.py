@@ -8,12 +8,13 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from experiments import KAPPA, Lab, Setting
+from benchmark_parts.timing import time_to, timed_solve
 from matplotlib.axes import Axes
-from oracle import watch
-from problems import PAPER_METHODS, black_box, decibels, prediction_gap
-from results import Results, print_table
-from timing import time_to, timed_solve
+from reproduce_parts.oracle import watch
+from reproduce_parts.realizations import Lab
+from support.paper_setting import KAPPA, Setting
+from support.problems import PAPER_METHODS, black_box, decibels, prediction_gap
+from support.results import Results, print_table
 
 import vampjax as vj
 from vampjax.theory import closed_form

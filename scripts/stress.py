@@ -12,12 +12,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from peers import admm_penalty, pnp_admm
-from problems import PAPER_METHODS, decibels, mean_square
-from results import Results, print_table
-from stress_faults import FAULTS, check_fault, fault_image
-from stress_grid import RANGES, Case, Measured, build, cases, imaging_cases
-from tuning import climb
+from stress_parts.faults import FAULTS, check_fault, fault_image
+from stress_parts.grid import RANGES, Case, Measured, build, cases, imaging_cases
+from support.admm_and_amp import admm_penalty, pnp_admm
+from support.problems import PAPER_METHODS, decibels, mean_square
+from support.results import Results, print_table
+from support.tuning import climb
 
 import vampjax as vj
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from problems import decibels, load_image, sparse_signal
+from support.problems import decibels, load_image, sparse_signal
 
 import vampjax as vj
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 from common import FIXTURES, camera
 from PIL import Image
-from problems import psnr
+from support.problems import psnr
 
 import vampjax as vj
 from vampjax.cli import main

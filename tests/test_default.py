@@ -10,11 +10,11 @@ from common import PRIOR, camera, nmse_db, sparse_problem
 from flax import struct
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
-from problems import decibels, imaging_operator, load_image, psnr, variable_density_mask
-from results import Results
 from stress import check_default
-from stress_grid import Case, build, cases
-from tuning import climb
+from stress_parts.grid import Case, build, cases
+from support.problems import decibels, imaging_operator, load_image, psnr, variable_density_mask
+from support.results import Results
+from support.tuning import climb
 
 import vampjax as vj
 

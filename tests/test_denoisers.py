@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from common import FIXTURES, camera, nmse_db, noisy
 from numpy.testing import assert_allclose
-from problems import load_image, psnr, sparse_signal
+from support.problems import load_image, psnr, sparse_signal
 
 import vampjax as vj
 from vampjax.denoisers import planes

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import (
+from stress_parts.faults import FAULTS, KERNEL, blurred, check_fault, regression
+from support.problems import (
     IMAGING_KINDS,
     coil_maps,
     decibels,
@@ -15,7 +16,6 @@ from problems import (
     sparse_signal,
     variable_density_mask,
 )
-from stress_faults import FAULTS, KERNEL, blurred, check_fault, regression
 
 import vampjax as vj
 from vampjax import Status

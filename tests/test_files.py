@@ -12,7 +12,7 @@ import tifffile
 from common import FIXTURES
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
-from results import Results
+from support.results import Results
 
 import vampjax as vj
 from vampjax import archive, files

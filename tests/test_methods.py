@@ -7,8 +7,8 @@ import pytest
 import scipy.stats
 from common import PRIOR, nmse_db, sparse_problem
 from numpy.testing import assert_allclose
-from oracle import watch
-from problems import PAPER_METHODS
+from reproduce_parts.oracle import watch
+from support.problems import PAPER_METHODS
 
 import vampjax as vj
 from vampjax.default.shifted import solve_shifted

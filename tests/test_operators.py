@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from jax.experimental import sparse as jsparse
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
-from problems import coil_maps
+from support.problems import coil_maps
 
 import vampjax as vj
 from vampjax.operators.flat import Flat

@@ -8,7 +8,7 @@ import skimage.data
 import skimage.restoration
 from common import PRIOR, camera, nmse_db, sparse_problem
 from numpy.testing import assert_allclose
-from problems import psnr, sparse_signal
+from support.problems import psnr, sparse_signal
 
 import vampjax as vj
 

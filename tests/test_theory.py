@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from common import PRIOR, sparse_problem
 from numpy.testing import assert_allclose
-from oracle import watch
-from problems import black_box, decibels, prediction_gap
+from reproduce_parts.oracle import watch
+from support.problems import black_box, decibels, prediction_gap
 
 import vampjax as vj
 from vampjax.linear.cg_step import System, cg_step, cold_start, warm_start

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from real_data.scans import Scan
-from tuning import climb
+from support.tuning import climb
 
 import vampjax as vj
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from PIL import Image
-from problems import black_box, psnr
 from real_data.projector import fan_beam, parallel_beam
 from skimage.filters import threshold_otsu
+from support.problems import black_box, psnr
 
 import vampjax as vj
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-from experiments import Setting
-from peers import admm_penalty, d_amp, pnp_admm
-from problems import black_box, psnr
-from results import Results, print_table
-from timing import time_to, timed_solve
-from tuning import climb
+from benchmark_parts.timing import time_to, timed_solve
+from support.admm_and_amp import admm_penalty, d_amp, pnp_admm
+from support.paper_setting import Setting
+from support.problems import black_box, psnr
+from support.results import Results, print_table
+from support.tuning import climb
 
 import vampjax as vj
 
@@ -85,7 +85,7 @@ def _scico(args, A, x, y, noise_var, penalty: float, sigma: float, layers: int) 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "problem.npz"
         np.savez(path, x=x, y=y, signs=A.signs, rows=A.rows, singular_values=A.singular_values)
-        script = Path(__file__).with_name("scico_peer.py")
+        script = Path(__file__).with_name("scico_admm.py")
         command = [args.scico_python, script, path, json.dumps(settings)]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from problems import decibels
+from support.problems import decibels
 
 import vampjax as vj
 

@@ -1,6 +1,6 @@
 """SCICO's plug-and-play ADMM with its own DnCNN. Runs in an environment with `pip install scico`.
 
-Usage: scico_peer.py PROBLEM.npz SETTINGS_JSON. Prints PSNR and seconds per iteration as JSON.
+Usage: scico_admm.py PROBLEM.npz SETTINGS_JSON. Prints PSNR and seconds per iteration as JSON.
 """
 
 import json
@@ -19,7 +19,7 @@ def main(
     problem: dict, variant: str, scale: float, penalty: float, cg_steps: int, iterations: int
 ) -> dict:
     # vampjax needs a newer JAX than SCICO allows, but its fast DCT runs on both.
-    dct = runpy.run_path(str(Path(__file__).parents[1] / "vampjax" / "operators" / "dct.py"))
+    dct = runpy.run_path(str(Path(__file__).parents[2] / "vampjax" / "operators" / "dct.py"))
     x, y, signs, rows, values = (
         jnp.asarray(problem[name]) for name in ("x", "y", "signs", "rows", "singular_values")
     )

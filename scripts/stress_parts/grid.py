@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from PIL import Image
-from problems import (
+from support.problems import (
     IMAGING_KINDS,
     black_box,
     imaging_operator,

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
 import scipy.fft
-from experiments import Setting
-from problems import black_box, tile
-from results import Results, print_table
-from timing import interleaved, seconds, timed_solve
+from benchmark_parts.timing import interleaved, seconds, timed_solve
+from support.paper_setting import Setting
+from support.problems import black_box, tile
+from support.results import Results, print_table
 
 import vampjax as vj
 from vampjax.denoisers.divergence import denoise

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from problems import decibels, mean_square, smooth_phase, variable_density_mask
 from scipy.sparse.linalg import LinearOperator, lsqr
-from stress_grid import small_image
+from stress_parts.grid import small_image
+from support.problems import decibels, mean_square, smooth_phase, variable_density_mask
 
 import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser

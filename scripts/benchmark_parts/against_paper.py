@@ -5,10 +5,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from experiments import Setting
-from problems import black_box, load_image, psnr
-from results import Results, print_table
-from timing import time_to, timed_solve
+from benchmark_parts.timing import time_to, timed_solve
+from support.paper_setting import Setting
+from support.problems import black_box, load_image, psnr
+from support.results import Results, print_table
 
 import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser
