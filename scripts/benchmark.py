@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 from benchmark_parts import against_paper, against_peers, time_and_memory
+from support.origin import origin
 from support.results import Results
 
 PARTS = {
@@ -42,7 +43,7 @@ def main() -> None:
     possible = PARTS if args.data else ("transform", "demo")
     if missing := set(args.only or ()) - set(possible):
         parser.error(f"{', '.join(sorted(missing))} needs the data folder")
-    results = Results(args.results)
+    results = Results(args.results, origin(args.data))
     for name in args.only or possible:
         print(f"## {name}\n", flush=True)
         PARTS[name](args, results)

@@ -12,6 +12,7 @@ from benchmark_parts.timing import time_to, timed_solve
 from matplotlib.axes import Axes
 from reproduce_parts.oracle import watch
 from reproduce_parts.realizations import Lab
+from support.origin import origin
 from support.paper_setting import KAPPA, Setting
 from support.problems import PAPER_METHODS, black_box, decibels, prediction_gap
 from support.results import Results, print_table
@@ -218,7 +219,8 @@ def main() -> None:
     setting = Setting(args.data, *(given or preset for given, preset in chosen))
     name = f"{setting.side}-{setting.denoiser_name}"
     options = {"without": args.without} if "without" in args else {}
-    args.experiment(Lab(setting, Results(args.output / f"reproduce-{name}.json")), **options)
+    results = Results(args.output / f"reproduce-{name}.json", origin(args.data))
+    args.experiment(Lab(setting, results), **options)
     plt.gcf().axes[-1].legend(fontsize=8)
     figure = args.output / f"{args.experiment.__name__}-{name}.png"
     plt.savefig(figure, dpi=90)

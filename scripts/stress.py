@@ -15,6 +15,7 @@ import numpy as np
 from stress_parts.faults import FAULTS, check_fault, fault_image
 from stress_parts.grid import RANGES, Case, Measured, build, cases, imaging_cases
 from support.admm_and_amp import admm_penalty, pnp_admm
+from support.origin import origin
 from support.problems import PAPER_METHODS, decibels, mean_square
 from support.results import Results, print_table
 from support.tuning import climb
@@ -146,7 +147,7 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("results/stress.json"))
     args = parser.parse_args()
 
-    results, outcomes = Results(args.results), {}
+    results, outcomes = Results(args.results, origin(args.data)), {}
 
     def record(problem: object, checks: dict[str, tuple[float, bool]]) -> None:
         for name, (distance, has_failed) in checks.items():

@@ -128,9 +128,10 @@ def _tuned(
 ) -> dict[tuple, dict]:
     """The curve of each setting tried in tuning a peer, or only of its `known` best."""
     peer, side = PEERS[name], len(problem[1])
+    label = f"{name} by {args.scico_python}" if peer.run is _scico else name
 
     def curve(*point: float) -> dict:
-        return results.get(f"{name} {side} {point}", peer.run, args, *problem, *point)
+        return results.get(f"{label} {side} {point}", peer.run, args, *problem, *point)
 
     def score(*point: float) -> float:
         return max(curve(*point)["psnr"])
