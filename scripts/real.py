@@ -4,26 +4,34 @@ The exit code is 1 if a solve is not ok or a row misses its target.
 """
 
 import argparse
-import time
+import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from real_data.bart import BART, has_bart
 from real_data.baselines import tuned_peer
 from real_data.scans import BLOCK_IMAGES, SCANS
 from support.results import print_table
 
 import vampjax as vj
 
+_MOST_SLOWDOWN = 2
+
 
 class Row(NamedTuple):
-    """The mean score of `scans` must reach `target`: from above if `sign` is −1."""
+    """The mean score of `scans` must reach `target`: from above if `sign` is −1.
+
+    With no target it must reach its peer's, in less than `_MOST_SLOWDOWN` times its CPU time.
+    """
 
     scans: tuple[str, ...]
     measure: str
-    target: float
+    target: float | None
     digits: int = 2
     sign: int = 1
     published: str = ""
@@ -41,6 +49,7 @@ _PSNR_TARGETS = {
     "single pixel, cameraman": 20.8,
 }
 ROWS = {name: Row((name,), "PSNR", target) for name, target in _PSNR_TARGETS.items()} | {
+    "cardiac": Row(("cardiac",), "sharpness", None),
     "Helsinki": Row(("Helsinki",), "correlation", 0.8, digits=3),
     "lensless": Row(("lensless",), "error on unseen pixels", 0.0029, digits=4, sign=-1),
     "blocks, mean of eight": Row(
@@ -65,23 +74,54 @@ def _draw(path: Path, pictures: dict[str, np.ndarray]) -> None:
     plt.close(figure)
 
 
+def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """With its CPU seconds, child processes included. Other work on the machine adds little."""
+    start = sum(os.times()[:4])
+    return jax.block_until_ready(function()), sum(os.times()[:4]) - start
+
+
 def _run(name: str, row: Row, args: argparse.Namespace) -> dict:
     scan = SCANS[name](args.data / "real")
-    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
-        sol = vj.solve(scan.A, scan.y, vj.dncnn())
-    seconds, x = time.perf_counter() - start, np.asarray(sol.x)
+        sol, seconds = _timed(lambda: vj.solve(scan.A, scan.y, vj.dncnn()))
+    x = np.asarray(sol.x)
     found = {"ok": bool(sol.ok), "score": scan.score(x), "iterations": int(sol.num_iters)}
-    print(f"{name}: {found}, {sol.outliers.sum()} outliers, {seconds:.0f} s", flush=True)
+    print(f"{name}: {found}, {sol.outliers.sum()} outliers, {seconds:.0f} s of CPU", flush=True)
 
     pictures = {} if scan.reference is None else {"reference": scan.reference}
-    if not args.no_peers:
-        found["peer"], theirs = tuned_peer(scan, row.sign)
+    if not args.no_peers and (scan.run_bart is None or has_bart()):
+        if scan.run_bart is None:
+            found["peer"], theirs = tuned_peer(scan, row.sign)
+        else:
+            theirs, found["their seconds"] = _timed(scan.run_bart)
+            found |= {"peer": BART, "seconds": seconds}
         found["theirs"] = scan.score(theirs)
         pictures[f"{found['peer']}, tuned: {found['theirs']:.{row.digits}f}"] = theirs
     pictures[f"vampjax: {found['score']:.{row.digits}f}"] = x
     _draw(args.output / f"{name.replace(',', '').replace(' ', '-').lower()}.png", pictures)
     return found
+
+
+def judge(row: Row, runs: list[dict]) -> list[tuple[tuple, bool]]:
+    """The lines of the table for `row`, less its title, and whether each misses."""
+    mean = {key: np.mean([run[key] for run in runs]) for key in runs[0] if key != "peer"}
+    peer = f"{runs[0]['peer']} {mean['theirs']:.{row.digits}f}" if "theirs" in mean else ""
+    if row.target is None and peer:
+        row = row._replace(target=mean["theirs"])
+    is_met = mean["ok"] == 1 and (row.target is None or row.is_met(mean["score"]))
+    target = "not judged without BART" if row.target is None else round(row.target, row.digits)
+    peer = (peer + row.published).removeprefix("; ")
+    lines = [(row.measure, peer, f"{mean['score']:.{row.digits}f}", target, is_met)]
+    if "their seconds" in mean:
+        ours, theirs = mean["seconds"], mean["their seconds"]
+        peer, limit = f"{runs[0]['peer']} {theirs:.0f}", _MOST_SLOWDOWN * theirs
+        measure = "CPU seconds, with compilation"
+        lines.append((measure, peer, f"{ours:.0f}", f"{limit:.0f}", ours < limit))
+    iterations = f"{mean['iterations']:.0f}"
+    return [
+        ((measure, peer, ours + ("" if is_met else " (missed)"), target, iterations), not is_met)
+        for measure, peer, ours, target, is_met in lines
+    ]
 
 
 def main() -> None:
@@ -102,14 +142,9 @@ def main() -> None:
 
     table, has_failed = [], False
     for title, row in rows.items():
-        runs = [_run(name, row, args) for name in row.scans]
-        mean = {key: np.mean([run[key] for run in runs]) for key in runs[0] if key != "peer"}
-        peer = "" if args.no_peers else f"{runs[0]['peer']} {mean['theirs']:.{row.digits}f}"
-        is_met = mean["ok"] == 1 and row.is_met(mean["score"])
-        ours = f"{mean['score']:.{row.digits}f}" + ("" if is_met else " (missed)")
-        peer = (peer + row.published).removeprefix("; ")
-        table.append((title, row.measure, peer, ours, row.target, f"{mean['iterations']:.0f}"))
-        has_failed |= not is_met
+        for cells, is_missed in judge(row, [_run(name, row, args) for name in row.scans]):
+            table.append((title, *cells))
+            has_failed |= is_missed
     print_table(("case", "measure", "peer", "vampjax", "target", "iterations"), table)
     raise SystemExit(int(has_failed))
 

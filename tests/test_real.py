@@ -1,10 +1,11 @@
-"""The quick rows of scripts/real.py, and its CT matrices."""
+"""The quick rows of scripts/real.py, and how it judges the scan that has no reference."""
 
 import numpy as np
 import pytest
-from real import ROWS
-from real_data.projector import fan_beam, parallel_beam
+import scipy.ndimage
+from real import ROWS, judge
 from real_data.scans import SCANS
+from real_data.sharpness import sharpness
 
 import vampjax as vj
 
@@ -19,11 +20,25 @@ def test_a_real_scan_reaches_its_target_with_nothing_given(name, data):
     assert ROWS[name].is_met(scan.score(np.asarray(sol.x)))
 
 
-def test_the_projectors_give_a_gaussians_line_integrals():
-    angles, offsets = np.linspace(0, 3, 7), np.arange(40) - 19.5
-    rows, columns = np.indices((48, 48)) - 23.5
-    blob = np.exp(-((columns - 5) ** 2 + (rows + 3) ** 2) / 32)
-    centres = 5 * np.cos(angles) + 3 * np.sin(angles)
-    expected = np.sqrt(32 * np.pi) * np.exp(-((offsets - centres[:, None]) ** 2) / 32)
-    for matrix in (parallel_beam(48, angles, 40), fan_beam(48, angles, 40, 2, 1e5, 2e5)):
-        np.testing.assert_allclose(matrix @ blob.ravel(), expected.ravel(), atol=0.1)
+def test_sharpness_follows_the_width_of_an_edge_and_ignores_noise():
+    rng, disc = np.random.default_rng(0), 1.0 + (np.hypot(*np.indices((65, 65)) - 32) < 20)
+    guide, noise = disc + rng.normal(0, 0.1, disc.shape), rng.normal(0, 0.05, disc.shape)
+    for width in (1.5, 3):
+        picture = scipy.ndimage.gaussian_filter(disc, width)
+        expected = np.hypot(width, 2) / width
+        assert sharpness(5 * (picture + noise), guide) == pytest.approx(expected, rel=0.07)
+
+
+@pytest.mark.parametrize(
+    ("ours", "misses"),
+    [
+        ({}, [False, False]),
+        ({"score": 0.19}, [True, False]),
+        ({"ok": False}, [True, False]),
+        ({"seconds": 20}, [False, True]),
+    ],
+)
+def test_the_cardiac_row_needs_barts_sharpness_in_under_twice_its_time(ours, misses):
+    run = {"ok": True, "score": 0.2, "seconds": 19, "iterations": 5}
+    theirs = {"peer": "BART", "theirs": 0.2, "their seconds": 10}
+    assert [is_missed for _, is_missed in judge(ROWS["cardiac"], [run | theirs | ours])] == misses

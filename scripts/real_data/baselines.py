@@ -1,14 +1,10 @@
 """The tools that the real scans are compared with, each with its weight tuned on the reference."""
 
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from real_data import bart
 from real_data.scans import Scan
 from support.tuning import climb
 
@@ -49,29 +45,17 @@ def total_variation(A: vj.Operator, y: Array, weight: float) -> Array:
     return lax.fori_loop(0, 80, step, (x, 0 * _gradient(x), 0 * _gradient(x)))[0]
 
 
-def bart(kspace: np.ndarray, maps: np.ndarray, weight: float) -> np.ndarray:
-    """`bart pics` with an l1-wavelet penalty, for arrays of shape (coils, height, width)."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name, array in (("kspace", kspace), ("maps", maps)):
-            array = np.moveaxis(array, 0, -1)[None].astype(np.complex64)
-            Path(folder, f"{name}.hdr").write_text(
-                f"# Dimensions\n{' '.join(map(str, array.shape))}\n"
-            )
-            array.ravel("F").tofile(Path(folder, f"{name}.cfl"))
-        command = ["bart", "pics", "-S", "-i100", "-R", f"W:6:0:{weight}", "kspace", "maps", "x"]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        return np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(maps.shape[1:], order="F")
-
-
 def tuned_peer(scan: Scan, sign: int) -> tuple[str, np.ndarray]:
     """BART for MRI where it is installed, and else TV, at the highest `sign` × score."""
-    has_bart = scan.kspace is not None and shutil.which("bart") is not None
+    has_bart = scan.kspace is not None and bart.has_bart()
     weights, pictures = _BART_WEIGHTS if has_bart else _WEIGHTS, {}
 
     def score(weight: float) -> float:
-        x = bart(*scan.kspace, weight) if has_bart else total_variation(scan.A, scan.y, weight)
-        pictures[weight] = np.asarray(x)
+        if has_bart:
+            pictures[weight] = bart.on_grid(*scan.kspace, weight)
+        else:
+            pictures[weight] = np.asarray(total_variation(scan.A, scan.y, weight))
         return sign * scan.score(pictures[weight])
 
     scores = climb(score, [weights], [(weights[len(weights) // 2],)])
-    return "BART l1-wavelet" if has_bart else "TV", pictures[max(scores, key=scores.get)[0]]
+    return bart.BART if has_bart else "TV", pictures[max(scores, key=scores.get)[0]]

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from PIL import Image
-from real_data.projector import fan_beam, parallel_beam
+from real_data import bart
+from real_data.sharpness import sharpness
 from skimage.filters import threshold_otsu
 from support.problems import black_box, psnr
 
@@ -25,6 +27,7 @@ class Scan(NamedTuple):
     score: Callable[[np.ndarray], float]
     reference: np.ndarray | None  # for the picture
     kspace: tuple[np.ndarray, np.ndarray] | None = None  # zero-filled, and the coil maps, for BART
+    run_bart: Callable[[], np.ndarray] | None = None  # where no reference could tune its weight
 
 
 def _peak_psnr(estimate: np.ndarray, reference: np.ndarray) -> float:
@@ -47,21 +50,41 @@ def brain(folder: Path, sampling: str) -> Scan:
     return Scan(A, y, lambda x: _peak_psnr(np.abs(x), reference), reference, (kspace * mask, maps))
 
 
+def cardiac(folder: Path) -> Scan:
+    """By the recipe for radial MRI in docs/instrument.md."""
+    import sigpy.mri  # slow to import
+
+    file, shape, heart = np.load(folder / "cardiac.npz"), (256, 256), np.s_[95:160, 95:160]
+    y, frequencies = file["kspace"], file["frequencies"]
+    weights = np.sqrt(np.maximum(np.linalg.norm(frequencies, axis=-1), 0.25 / shape[0]))
+    images = np.array(jax.vmap(vj.nufft(frequencies, shape, dtype=complex).H)(weights**2 * y))
+    maps = sigpy.mri.app.EspiritCalib(sigpy.fft(images, axes=(1, 2)), show_pbar=False).run()
+    gridded = np.abs(np.sum(maps.conj() * images, axis=0))
+    weigh = vj.as_operator(Partial(jnp.multiply, weights), y.shape)
+    return Scan(
+        weigh @ vj.nufft(frequencies, shape, coils=maps, dtype=complex),
+        weights * y,
+        lambda x: sharpness(np.abs(x[heart]), gridded[heart]),
+        None,
+        # Left-out spokes are predicted worse at half this weight. More makes BART less sharp.
+        run_bart=functools.partial(bart.on_spokes, y, frequencies, maps, 0.004),
+    )
+
+
 def tooth(folder: Path) -> Scan:
     file = np.load(folder / "tooth.npz")
     views, side = file["views"], len(file["reference"])
     is_inside = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) <= 94
     reference = file["reference"] * is_inside
-    A = vj.as_operator(parallel_beam(side, file["angles"][views], side), (side, side))
-    y = file["sinogram"][views].ravel()
+    A, y = vj.radon((side, side), file["angles"][views], side), file["sinogram"][views]
     return Scan(A, y, lambda x: _peak_psnr(x * is_inside, reference), reference)
 
 
 def helsinki(folder: Path) -> Scan:
     file = np.load(folder / "helsinki.npz")
     sinogram, truth = _binned(file["sinogram"][::2], 1, 4), file["segmentation"]
-    millimetres = np.array([4 * 0.2, 410.66, 553.74])
-    matrix = fan_beam(128, file["angles"][::2], sinogram.shape[1], *millimetres / (4 * 0.14832))
+    spacing, *fan = np.array([4 * 0.2, 410.66, 553.74]) / (4 * 0.14832)  # from mm to pixels
+    A = vj.radon((128, 128), file["angles"][::2], sinogram.shape[1], spacing=spacing, fan=fan)
 
     def correlation(x: np.ndarray) -> float:
         # No material has a negative attenuation.
@@ -69,7 +92,7 @@ def helsinki(folder: Path) -> Scan:
         large = np.asarray(image.resize(truth.shape, Image.Resampling.BILINEAR))
         return float(np.corrcoef((large > threshold_otsu(large)).ravel(), truth.ravel())[0, 1])
 
-    return Scan(vj.as_operator(matrix, (128, 128)), sinogram.ravel(), correlation, truth)
+    return Scan(A, sinogram, correlation, truth)
 
 
 def single_pixel(folder: Path, scene: str) -> Scan:
@@ -109,6 +132,7 @@ SCANS: dict[str, Callable[[Path], Scan]] = {
     "brain, Poisson disc": functools.partial(brain, sampling="poisson"),
     "brain, lines": functools.partial(brain, sampling="lines"),
     "brain, one coil": functools.partial(brain, sampling="single"),
+    "cardiac": cardiac,
     "tooth": tooth,
     "Helsinki": helsinki,
     "single pixel, house": functools.partial(single_pixel, scene="house"),
