@@ -69,6 +69,7 @@ def test_transposes_and_complex_multiples(field):
     assert_acts_as(A.T, lambda y: jax.linear_transpose(A, like)(y)[0])
 
 
+@pytest.mark.slow
 def test_combinations_keep_what_is_known_of_their_parts():
     A = vj.as_operator(np.diag([1.0, 2.0]))
     assert_allclose((-3 * A).spectrum().eigenvalues, [36, 9], rtol=1e-5)

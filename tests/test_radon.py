@@ -64,15 +64,16 @@ def test_radon_is_astras():
     assert relative_error(found, project("line_fanflat", "fanflat", x, 70, 40)) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "bins", "settings"),
     [
         ((7, 10), 19, {"spacing": 0.7, "centre": 6.3, "fan": (12, 20)}),
-        slow((9, 6), None, {}),
-        slow((6, 6), 40, {"spacing": 0.15, "centre": -3}),
-        slow((5, 8), 3, {"spacing": 2.6}),
-        slow((8, 8), 23, {"fan": (6.7, 6.7)}),
-        slow((1, 1), 1, {}),
+        ((9, 6), None, {}),
+        ((6, 6), 40, {"spacing": 0.15, "centre": -3}),
+        ((5, 8), 3, {"spacing": 2.6}),
+        ((8, 8), 23, {"fan": (6.7, 6.7)}),
+        ((1, 1), 1, {}),
     ],
 )
 def test_every_entry_of_the_adjoint_matches(shape, bins, settings):
