@@ -6,23 +6,22 @@ Use an idle machine, and compare times only within one run.
 import argparse
 from pathlib import Path
 
-import costs
-import race
-import rivals
-from results import Results
+from benchmark_parts import against_paper, against_peers, time_and_memory
+from support.origin import origin
+from support.results import Results
 
 PARTS = {
     part.__name__: part
     for part in (
-        costs.transform,
-        race.denoising,
-        race.quality,
-        race.speed,
-        rivals.peers,
-        costs.growth,
-        costs.batch,
-        costs.profile,
-        costs.demo,
+        time_and_memory.transform,
+        against_paper.denoising,
+        against_paper.quality,
+        against_paper.speed,
+        against_peers.peers,
+        time_and_memory.growth,
+        time_and_memory.batch,
+        time_and_memory.profile,
+        time_and_memory.demo,
     )
 }
 
@@ -44,7 +43,7 @@ def main() -> None:
     possible = PARTS if args.data else ("transform", "demo")
     if missing := set(args.only or ()) - set(possible):
         parser.error(f"{', '.join(sorted(missing))} needs the data folder")
-    results = Results(args.results)
+    results = Results(args.results, origin(args.data))
     for name in args.only or possible:
         print(f"## {name}\n", flush=True)
         PARTS[name](args, results)

@@ -12,12 +12,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from peers import admm_penalty, pnp_admm
-from problems import PAPER_METHODS, decibels, mean_square
-from results import Results, print_table
-from stress_faults import FAULTS, check_fault, fault_image
-from stress_grid import RANGES, Case, Measured, build, cases, imaging_cases
-from tuning import climb
+from stress_parts.faults import FAULTS, check_fault, fault_image
+from stress_parts.grid import RANGES, Case, Measured, build, cases, imaging_cases
+from support.admm_and_amp import admm_penalty, pnp_admm
+from support.origin import origin
+from support.problems import PAPER_METHODS, decibels, mean_square
+from support.results import Results, print_table
+from support.tuning import climb
 
 import vampjax as vj
 
@@ -147,7 +148,7 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("results/stress.json"))
     args = parser.parse_args()
 
-    results, outcomes = Results(args.results), {}
+    results, outcomes = Results(args.results, origin(args.data)), {}
 
     def record(problem: object, checks: dict[str, tuple[float, bool]]) -> None:
         for name, (distance, has_failed) in checks.items():

@@ -12,6 +12,7 @@ from vampjax.linear.cg import CG
 from vampjax.linear.exact import Exact
 from vampjax.linear.warm import WarmCG
 from vampjax.operators.adapters import as_operator
+from vampjax.operators.algebra import stack
 from vampjax.operators.base import Operator
 from vampjax.operators.blocks import blocks
 from vampjax.operators.convolution import convolution
@@ -19,6 +20,8 @@ from vampjax.operators.fijl import fijl
 from vampjax.operators.fourier import fourier
 from vampjax.operators.hadamard import hadamard
 from vampjax.operators.measure import measure
+from vampjax.operators.nufft import nufft
+from vampjax.operators.radon import radon
 from vampjax.problem.checks import check_adjoint
 from vampjax.solution import History, Solution, SolveWarning, Status
 from vampjax.solver import solve
@@ -51,8 +54,11 @@ __all__ = [
     "host_denoiser",
     "load_dncnn",
     "measure",
+    "nufft",
+    "radon",
     "soft_threshold",
     "solve",
+    "stack",
     "state_evolution",
     "wavelet",
 ]
