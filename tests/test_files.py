@@ -85,6 +85,7 @@ def test_written_signals_read_back(tmp_path, suffix, error):
     assert_allclose(np.load(path) if suffix == "npy" else files.read_image(path), x, atol=error)
 
 
+@pytest.mark.filterwarnings("ignore:.*the empty line")
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [

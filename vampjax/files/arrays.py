@@ -1,92 +1,124 @@
-"""A user's own y and A, from .npy, .npz, .mat or CSV."""
+"""A user's own y, A and x, from whichever kind of file holds them."""
 
-import functools
+import math
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from vampjax.archive import Refusal, check_size, decoding, read_npz
+from vampjax.archive import check_size, decoding
+from vampjax.files import formats
+from vampjax.files.bart import cfl_pair, read_cfl
+from vampjax.files.hdf5 import is_matlab, read_hdf5
 from vampjax.files.matlab import read_mat
+from vampjax.files.numpy_files import read_npy, read_npz_variable
 from vampjax.files.tables import read_table
+from vampjax.files.variables import Request
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_BART_SUFFIXES = (".cfl", ".hdr")
+_READERS_OF_ONE = {
+    ".npy": read_npy,
+    **dict.fromkeys(_TABLE_SUFFIXES, read_table),
+    **dict.fromkeys(_BART_SUFFIXES, read_cfl),
+}
+_READERS_BY_NAME = {
+    ".npz": read_npz_variable,
+    ".mat": read_mat,
+    ".h5": read_hdf5,
+    ".hdf5": read_hdf5,
+}
+ARRAY_SUFFIXES = (*_READERS_OF_ONE, *_READERS_BY_NAME)
 _MAX_SIDE = 2**28
 
 
 def split_source(source: str | Path) -> tuple[Path, str | None]:
     """Separate "data.mat:name" into the file and the variable."""
-    file, _, name = str(source).rpartition(":")
-    is_named = Path(file).suffix.lower() in (".mat", ".npz") and not Path(source).exists()
-    return (Path(file), name) if is_named else (Path(source), None)
+    text = str(source)
+    if os.path.exists(text):
+        return Path(text), None
+    # BART's own commands name a pair of files without an ending.
+    if os.path.isfile(f"{text}.cfl"):
+        return Path(f"{text}.cfl"), None
+    splits = [(text[:i], text[i + 1 :]) for i, mark in enumerate(text) if mark == ":"]
+    existing = [split for split in splits if os.path.isfile(split[0])]
+    likely = [split for split in splits if Path(split[0]).suffix.lower() in _READERS_BY_NAME]
+    file, name = (existing or likely or [(text, "")])[-1]
+    return Path(file), name or None
 
 
-def _choose(path: Path, name: str | None, usual: str, shapes: dict[str, tuple[int, ...]]) -> str:
-    """The variable asked for, else the one with the usual name, else the only one that fits."""
-    if name is None and usual in shapes:
-        return usual
-    long_axes = 2 if usual == "A" else 1
-    fitting = [key for key, shape in shapes.items() if sum(n > 1 for n in shape) == long_axes]
-    if name is None and len(fitting if len(shapes) > 1 else shapes) == 1:
-        return (fitting or list(shapes))[0]
-    if name is not None and name in shapes:
-        return name
-    listing = ", ".join(f"{key} {shape}" for key, shape in shapes.items()) or "no numeric array"
-    raise Refusal(f"{path} holds {listing}. Name the one that is {usual}, as {path}:NAME")
+def source_files(source: str | Path) -> tuple[Path, ...]:
+    """Every file that reading `source` opens."""
+    path = split_source(source)[0]
+    return cfl_pair(path) if path.suffix.lower() in _BART_SUFFIXES else (path,)
 
 
-def _read_npy(path: Path) -> np.ndarray:
-    check_size(path, path.stat().st_size)
-    with decoding(path, "an .npy of numbers"):
-        # Mapping checks the header against the file's length before anything is allocated.
-        return np.array(np.lib.format.open_memmap(path, mode="r"))
+def is_array_file(source: str | Path) -> bool:
+    path = split_source(source)[0]
+    return path.suffix.lower() in ARRAY_SUFFIXES or formats.identify(path) == formats.HDF5
+
+
+def is_table(source: str | Path) -> bool:
+    return split_source(source)[0].suffix.lower() in _TABLE_SUFFIXES
+
+
+def is_column_major(source: str | Path) -> bool:
+    """Whether the program that wrote `source` flattens by columns, as MATLAB and BART do."""
+    path = split_source(source)[0]
+    return path.suffix.lower() in _BART_SUFFIXES or is_matlab(path)
+
+
+def _load(source: str | Path, usual: str) -> Any:
+    path, name = split_source(source)
+    suffix = path.suffix.lower()
+    if not is_array_file(source):
+        raise ValueError(f"cannot read {usual} from {path}: use {', '.join(ARRAY_SUFFIXES)}")
+    if suffix not in _READERS_OF_ONE:
+        return _READERS_BY_NAME.get(suffix, read_hdf5)(Request(path, name, usual))
+    if name is not None:
+        raise ValueError(f"{path} holds one array and no names: leave out :{name}")
+    return _READERS_OF_ONE[suffix](path)
 
 
 def _read(source: str | Path, usual: str) -> Any:
-    path, name = split_source(source)
-    choose, suffix = functools.partial(_choose, path, name, usual), path.suffix.lower()
-    values: Any
-    if suffix == ".npy":
-        values = _read_npy(path)
-    elif suffix == ".npz":
-        arrays = read_npz(path)
-        if {"format", "shape", "data"} <= arrays.keys():
-            with decoding(path, "a SciPy sparse matrix"):
-                values = scipy.sparse.load_npz(path)
-        else:
-            values = arrays[choose({key: array.shape for key, array in arrays.items()})]
-    elif suffix == ".mat":
-        values = read_mat(path, choose)
-    elif suffix in (".csv", ".tsv", ".txt"):
-        values = read_table(path)
-    else:
-        raise ValueError(
-            f"cannot read {usual} from {path}: use .npy, .npz, .mat, .csv, .tsv or .txt"
-        )
-
+    values = _load(source, usual)
     if values.dtype.kind not in "biufc" or 0 in values.shape:
         raise ValueError(f"{source} holds no numbers for {usual} (type {values.dtype})")
     if max(values.shape, default=0) > _MAX_SIDE:
         raise ValueError(f"{source} has shape {values.shape}; the limit is {_MAX_SIDE:,} per side")
     if scipy.sparse.issparse(values):
-        with decoding(path, "a valid sparse matrix"):
+        with decoding(split_source(source)[0], "a valid sparse matrix"):
             if hasattr(values, "check_format"):
                 values.check_format()
-            values = values.tocsc()
+            values = values.tocsc() if values.ndim == 2 else values.tocoo()
     if not np.isfinite(values.data if scipy.sparse.issparse(values) else values).all():
-        raise ValueError(f"{source} holds NaN or Inf: drop those measurements from y and A")
+        remedy = "drop those measurements from y and A" if usual in ("y", "A") else "fill them in"
+        raise ValueError(f"{source} holds NaN or Inf: {remedy}")
+    return values
+
+
+def read_array(source: str | Path, *, default: str = "y") -> np.ndarray:
+    """A dense array of any shape. "file.h5:name" picks a variable, and otherwise `default` does."""
+    values = _read(source, default)
+    if scipy.sparse.issparse(values):
+        check_size(source, math.prod(values.shape) * values.dtype.itemsize)
+        return values.toarray()
     return values
 
 
 def read_vector(source: str | Path) -> np.ndarray:
     """A row or column of measurements. "file.mat:name" picks a variable; the default is `y`."""
-    values = _read(source, "y")
+    values = read_array(source)
     if sum(side > 1 for side in values.shape) > 1:
+        remedy = "read_array keeps any shape"
+        if is_table(source) and values.shape[1] == 2:
+            remedy = "remove any index column, and write decimals with a point"
         raise ValueError(
-            f"{source} has shape {values.shape} but y must be one row or one column: "
-            "remove any index column, and write decimals with a point"
+            f"{source} has shape {values.shape} but a vector is one row or one column: {remedy}"
         )
-    return np.ravel(values.toarray() if scipy.sparse.issparse(values) else values)
+    return np.ravel(values)
 
 
 def read_matrix(source: str | Path) -> Any:

@@ -5,95 +5,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
-from vampjax.archive import Refusal, atomic_path, decoding
+from vampjax.archive import atomic_path, decoding
+from vampjax.files import formats
+from vampjax.files.pictures.pillow import read_with_pillow
+from vampjax.files.pictures.tiff import read_tiff
 
-MAX_PIXELS = 2**26
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_ORIENTATION = 0x0112
-_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-
-def _deep_colour(path: Path) -> np.ndarray:
-    """Decode what Pillow cannot, or would cut to 8 bits: 16-bit and float colour, and float64."""
-    try:
-        import imagecodecs
-    except ImportError as error:
-        raise Refusal(
-            "is damaged, or has 16-bit or float colour, which needs: pip install imagecodecs"
-        ) from error
-    data = path.read_bytes()
-    pixels = (imagecodecs.tiff_decode if data[:4] in _TIFF_MAGIC else imagecodecs.png_decode)(data)
-    is_planar = pixels.ndim == 3 and pixels.shape[0] <= 4 < pixels.shape[2]
-    return np.moveaxis(pixels, 0, -1) if is_planar else pixels
-
-
-def _has_deep_colour(image: Any) -> bool:
-    if image.format == "TIFF":
-        return len(image.getbands()) > 1 and np.max(image.tag_v2.get(258, 8)) > 8
-    return image.format == "PNG" and image.mode[:3] == "RGB" and ";16" in str(image.tile[0].args)
-
-
-def _decode(path: Path) -> np.ndarray:
-    try:
-        image = Image.open(path)
-    except Image.UnidentifiedImageError:
-        with path.open("rb") as file:
-            if file.read(4) not in _TIFF_MAGIC:
-                raise
-        return _deep_colour(path)
-    with image:
-        if image.width * image.height > MAX_PIXELS:
-            raise Image.DecompressionBombError
-        # The extra frames of a camera's MPO file are previews.
-        if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
-            raise Refusal("holds several frames: save the one you want as its own file")
-        if _has_deep_colour(image):
-            pixels = _deep_colour(path)
-            # TIFF and PNG decoders disagree on who applies the tag, so do not guess.
-            if image.getexif().get(_ORIENTATION, 1) != 1:
-                raise Refusal("has 16-bit colour and a rotation tag: save it upright")
-            return pixels
-        upright = ImageOps.exif_transpose(image)
-        if upright.mode == "I" and image.format in ("PPM", "PNG"):
-            return np.asarray(upright).astype(np.uint16)
-        if upright.mode[0] in "IF":
-            return np.asarray(upright)
-        return np.asarray(upright.convert("RGBA" if upright.has_transparency_data else "RGB"))
-
-
-def _to_signal(pixels: np.ndarray) -> np.ndarray:
-    is_scaled = pixels.dtype.kind == "u" and pixels.itemsize <= 2
-    image = pixels.astype(np.float32) / (np.iinfo(pixels.dtype).max if is_scaled else 1)
-    if not np.isfinite(image).all():
-        raise Refusal("holds NaN or Inf: fill those pixels first")
-    if image.ndim == 2:
-        return image
-    if image.ndim != 3 or image.shape[2] > 4:
-        raise Refusal(f"has shape {image.shape}, which is neither grey nor colour")
-    if image.shape[2] in (2, 4):
-        if (image[..., -1] != 1).any():
-            raise Refusal("has transparent pixels, whose value is ambiguous: flatten it first")
-        image = image[..., :-1]
-    return image[..., 0] if (image == image[..., :1]).all() else image
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def read_image(path: str | Path, *, grey: bool = False) -> np.ndarray:
     """Return an upright float32 image of shape (height, width), or (height, width, 3) if coloured.
 
-    8-bit and 16-bit values are scaled to [0, 1]; other types keep their values.
+    Unsigned values of up to 16 bits are scaled to [0, 1]; other types keep their values.
     """
     path = Path(path)
+    found = formats.identify(path)
     with decoding(path, "an image"), warnings.catch_warnings(action="ignore"):
-        try:
-            image = _to_signal(_decode(path))
-        except Refusal as refusal:
-            raise Refusal(f"{path} {refusal}") from refusal
-        except Image.DecompressionBombError as error:
-            raise Refusal(f"{path} is over the limit of {MAX_PIXELS:,} pixels: crop it") from error
-    return image @ _LUMA if grey and image.ndim == 3 else image
+        values = read_tiff(path) if found == formats.TIFF else read_with_pillow(path, found)
+        image = values.astype(np.float32, order="C")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path} holds NaN or Inf: fill those pixels first")
+    if not np.isfinite(image).all() or (values.any() and not image.any()):
+        raise ValueError(f"{path} holds values too large or too small for float32: rescale it")
+    if image.ndim == 3 and (image == image[..., :1]).all():
+        return image[..., 0]
+    return image @ LUMA if grey and image.ndim == 3 else image
 
 
 def check_output(path: str | Path, shape: tuple[int, ...]) -> None:
