@@ -1,14 +1,18 @@
 """The `vampjax` command. Each subcommand is a module with `configure` and `run`."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 
 import vampjax as vj
 from vampjax.cli import demo, reconstruct, simulate, train
+from vampjax.cli.common import note
 
 _EXIT_CODES = "exit codes: 0 done, 1 the estimate cannot be trusted, 2 bad input, 130 interrupted"
+
+
+def _show_warning(message: Warning | str, *_: object) -> None:
+    note(str(message))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,12 +28,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # The commands report a failed solve themselves.
         with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
             return args.run(args)
     except (ValueError, OSError, MemoryError) as error:
         has_path = isinstance(error, OSError) and error.filename
         cause = f"{error.filename}: {error.strerror}" if has_path else str(error)  # type: ignore[union-attr]
-        print(f"vampjax: {cause or 'out of memory'}", file=sys.stderr)
+        note(cause or "out of memory")
         return 2
     except KeyboardInterrupt:
-        print("vampjax: interrupted", file=sys.stderr)
+        note("interrupted")
         return 130

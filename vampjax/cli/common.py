@@ -1,15 +1,15 @@
 """What the subcommands share."""
 
 import argparse
-import os
+import math
 import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import vampjax as vj
+from vampjax.arguments import check_number
 
 
 def add_measurement_options(parser: argparse.ArgumentParser) -> None:
@@ -21,25 +21,35 @@ def add_measurement_options(parser: argparse.ArgumentParser) -> None:
     add("--grey", action="store_true", help="convert a colour image to grey")
 
 
-def check_targets(targets: Iterable[Path], sources: Iterable[Path | None]) -> None:
-    """Fail before the work is done, and never write over an input."""
-    taken = [source.resolve() for source in sources if source is not None]
-    for target in targets:
-        if target.resolve() in taken:
-            raise ValueError(f"{target} would overwrite another file of this command: rename it")
-        if target.is_dir() or not os.access(target.parent, os.W_OK):
-            raise ValueError(f"cannot write {target}: name a file in a folder that exists")
-        taken.append(target.resolve())
+def check_measurement_options(args: argparse.Namespace, size: int) -> None:
+    check_number("--rate", args.rate, "above 0 and at most 1, such as 0.05", lambda r: 0 < r <= 1)
+    if round(args.rate * size) < 1:
+        raise ValueError(f"--rate {args.rate} gives no measurement of {size} values: raise it")
+    if getattr(args, "operator", "fijl") == "fijl":
+        kappa = args.condition_number
+        check_number("--condition-number", kappa, "finite, 1 or more", lambda k: 1 <= k < math.inf)
+    check_number("--snr", args.snr, "a number of decibels, or inf", lambda snr: snr > -math.inf)
+    if not -(2**63) <= args.seed < 2**63:
+        raise ValueError(f"--seed must fit 64 bits, as any 18 digits do; got {args.seed}")
+
+
+def note(message: str) -> None:
+    print(f"vampjax: {message}", file=sys.stderr)
+
+
+def sides(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape))
 
 
 def psnr(estimate: Any, truth: np.ndarray) -> float:
     """For a peak of 1, or the truth's range where it leaves [0, 1]."""
-    peak = 1 if truth.min() >= 0 and truth.max() <= 1 else np.ptp(truth)
+    levels = np.abs(truth) if np.iscomplexobj(truth) else truth
+    peak = 1 if levels.min() >= 0 and levels.max() <= 1 else np.ptp(levels) or np.abs(levels).max()
     error = np.mean(np.abs(np.asarray(estimate) - truth) ** 2, dtype=np.float64)
     return float(10 * np.log10(max(float(peak) ** 2, 1e-30) / max(error, 1e-30)))
 
 
 def exit_code(solution: vj.Solution) -> int:
     if not solution.ok:
-        print(f"vampjax: {solution.message}", file=sys.stderr)
+        note(solution.message)
     return int(not solution.ok)

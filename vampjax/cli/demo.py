@@ -11,7 +11,14 @@ import numpy as np
 
 import vampjax as vj
 from vampjax.archive import atomic_path
-from vampjax.cli.common import add_measurement_options, check_targets, exit_code, psnr
+from vampjax.cli.common import (
+    add_measurement_options,
+    check_measurement_options,
+    exit_code,
+    psnr,
+    sides,
+)
+from vampjax.cli.targets import check_targets
 from vampjax.files import read_image
 
 
@@ -38,9 +45,10 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"cannot draw to {args.output}: end it in .png, .jpg, .pdf or .svg")
     with resources.as_file(resources.files("vampjax") / "data" / "camera.png") as camera:
         x = read_image(args.image or camera, grey=args.grey)
+    check_measurement_options(args, x.size)
     A = vj.fijl(args.seed, x.shape, args.rate, args.condition_number)
     y, noise_var = vj.measure(args.seed, A, x, args.snr)
-    size = "×".join(map(str, x.shape))
+    size = sides(x.shape)
     print(f"Recovering {size} values from {y.size:,} measurements ({args.rate:.0%})", flush=True)
 
     start = time.perf_counter()

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import time
 from pathlib import Path
 
@@ -10,18 +9,14 @@ import numpy as np
 
 import vampjax as vj
 from vampjax.archive import atomic_path
-from vampjax.cli.common import check_targets, exit_code, psnr
+from vampjax.arguments import check_count, check_variance
+from vampjax.cli.common import exit_code, psnr, sides
+from vampjax.cli.inputs import read_truth
+from vampjax.cli.matrix import matrix_problem
+from vampjax.cli.targets import check_ending, check_targets
 from vampjax.denoisers.divergence import Denoiser
 from vampjax.denoisers.planes import is_multichannel
-from vampjax.files import (
-    Measurement,
-    load_measurement,
-    read_image,
-    read_matrix,
-    read_vector,
-    write_signal,
-)
-from vampjax.files.arrays import split_source
+from vampjax.files import Measurement, load_measurement, write_signal
 from vampjax.files.images import check_output
 
 _REPORT_VERSION = 1
@@ -29,16 +24,19 @@ _REPORT_VERSION = 1
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", help="a file from `vampjax simulate` or, with --matrix, your own y")
+    add("input", help="a file from `vampjax simulate` or, with --matrix, your own y, of any shape")
     add("-o", "--output", type=Path, required=True, help="a picture (.png, .tif, .jpg) or .npy")
     add("--report", type=Path, help="the JSON report (default: the output, ending in .json)")
-    add("--matrix", help="A, dense or sparse: .npy, .npz, .mat or CSV. FILE:NAME picks a variable")
+    add(
+        "--matrix",
+        help="A, dense or sparse: .npy, .npz, .mat, .h5, .cfl or CSV, or FILE:NAME",
+    )
     add("--shape", type=int, nargs="+", metavar="SIDE", help="of the signal, with --matrix")
     add(
         "--order",
         choices=("C", "F"),
-        help="how A's columns run over the signal: C by rows, F by columns as in MATLAB's x(:) "
-        "(default: F for a .mat matrix, else C)",
+        help="how A flattens the signal and y: C by rows, F by columns as in MATLAB's x(:) "
+        "(default: F for a .mat or .cfl matrix, else C)",
     )
     add("--noise-var", type=float, help="per measurement (default: the file's, else learned)")
     add(
@@ -48,30 +46,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--weights", type=Path, help="for dncnn, from `vampjax train`")
     add("--max-iters", type=int, default=100, help="default %(default)s")
-    add("--truth", type=Path, help="the true image, to report the PSNR")
+    add("--truth", help="the true picture or array, to report the PSNR")
     add("-q", "--quiet", action="store_true", help="no progress bar")
 
 
-def _own_problem(args: argparse.Namespace) -> Measurement:
-    y, matrix = read_vector(args.input), read_matrix(args.matrix)
-    rows, columns = matrix.shape
-    if rows != y.size:
-        hint = "transpose the matrix" if columns == y.size else "check that no row is missing"
-        raise ValueError(f"y has {y.size} values but the matrix is {rows}×{columns}: {hint}")
-    if args.shape is None:
-        raise ValueError(f"--shape is needed: an image's height and width, or {columns} if 1-D")
-    if math.prod(args.shape) != columns or min(args.shape) < 1:
-        raise ValueError(f"--shape {args.shape} does not fit the matrix's {columns} columns")
-    if args.order is None:
-        args.order = "F" if split_source(args.matrix)[0].suffix.lower() == ".mat" else "C"
-    if args.order == "F":
-        matrix = matrix[:, np.arange(columns).reshape(args.shape, order="F").ravel()]
-    return Measurement(vj.as_operator(matrix, args.shape), y, None)
+def _check_arguments(args: argparse.Namespace) -> None:
+    """Everything that can be checked before a file is read."""
+    sources = [args.input, args.matrix, args.truth, args.weights]
+    check_targets([args.output], sources)
+    args.report = args.report or args.output.with_suffix(".json")
+    check_targets([args.report], [*sources, args.output])
+    check_ending(args.report, ".json", "report")
+    check_count("--max-iters", args.max_iters)
+    if args.noise_var is not None:
+        check_variance("--noise-var", args.noise_var)
 
 
 def _problem(args: argparse.Namespace) -> Measurement:
     if args.matrix is not None:
-        return _own_problem(args)
+        return matrix_problem(args)
     if args.shape or args.order:
         raise ValueError("--shape and --order describe your own matrix: give it with --matrix")
     try:
@@ -86,6 +79,11 @@ def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
     is_image = len(shape) == 2 or is_multichannel(shape)
     args.denoiser = args.denoiser or ("dncnn" if is_image or args.weights else "wavelet")
     if args.denoiser == "dncnn":
+        if not is_image:
+            raise ValueError(
+                f"dncnn denoises pictures, and the signal's shape is {sides(shape)}: "
+                "give --shape a height and a width, or use --denoiser wavelet or sparse"
+            )
         return vj.dncnn(args.weights)
     if args.weights is not None:
         raise ValueError("--weights is only for --denoiser dncnn")
@@ -93,13 +91,11 @@ def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
 
 
 def run(args: argparse.Namespace) -> int:
-    report_path = args.report or args.output.with_suffix(".json")
-    sources = [split_source(source)[0] for source in (args.input, args.matrix) if source]
-    check_targets([args.output, report_path], [*sources, args.truth, args.weights])
+    _check_arguments(args)
     A, y, noise_var = _problem(args)
     noise_var = noise_var if args.noise_var is None else args.noise_var
     check_output(args.output, A.input_shape)
-    truth = None if args.truth is None else read_image(args.truth, grey=len(A.input_shape) == 2)
+    truth = None if args.truth is None else read_truth(args.truth, A.input_shape, args.order)
     denoiser = _denoiser(args, A.input_shape)
 
     start = time.perf_counter()
@@ -128,7 +124,7 @@ def run(args: argparse.Namespace) -> int:
         report["display_range"] = write_signal(args.output, solution.x)
         order = ", reading A's columns in MATLAB's order" if args.order == "F" else ""
         print(f"Wrote {args.output} after {solution.num_iters} iterations{order}")
-    with atomic_path(report_path) as scratch:
+    with atomic_path(args.report) as scratch:
         scratch.write_text(json.dumps(report, indent=2) + "\n")
-    print(f"Wrote {report_path}" + ("" if truth is None else f". PSNR {report['psnr']:.2f} dB"))
+    print(f"Wrote {args.report}" + ("" if truth is None else f". PSNR {report['psnr']:.2f} dB"))
     return exit_code(solution)

@@ -1,15 +1,17 @@
-"""Measure an image and write a measurement file."""
+"""Measure an image or array, and write a measurement file."""
 
 import argparse
 from pathlib import Path
 
 import vampjax as vj
-from vampjax.cli.common import add_measurement_options, check_targets
-from vampjax.files import read_image, save_measurement
+from vampjax.cli.common import add_measurement_options, check_measurement_options
+from vampjax.cli.inputs import read_signal
+from vampjax.cli.targets import check_ending, check_targets
+from vampjax.files import save_measurement
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", type=Path, help="PNG, TIFF, JPEG or another common format")
+    parser.add_argument("image", help="a picture, or an array of any shape as FILE or FILE:NAME")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the .npz file to write")
     parser.add_argument(
         "--operator",
@@ -22,7 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_targets([args.output], [args.image])
-    x = read_image(args.image, grey=args.grey)
+    check_ending(args.output, ".npz", "measurement file")
+    x = read_signal(args.image, grey=args.grey)
+    check_measurement_options(args, x.size)
     A: vj.Operator
     if args.operator == "fijl":
         A = vj.fijl(args.seed, x.shape, args.rate, args.condition_number)

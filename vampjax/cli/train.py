@@ -8,7 +8,7 @@ import numpy as np
 
 import vampjax as vj
 from vampjax.arguments import check_count
-from vampjax.cli.common import check_targets
+from vampjax.cli.targets import check_ending, check_targets
 from vampjax.denoisers.bundled import BundledDnCNN, TrainedNet
 from vampjax.denoisers.network import MultiScaleDnCNN
 from vampjax.files import read_image
@@ -47,7 +47,9 @@ def run(args: argparse.Namespace) -> int:
         check_count("--steps", args.steps)
     images = _read_folder(args.folder)
     check_targets([args.output], images)
+    check_ending(args.output, ".npz", "weights file")
     checkpoints = {name: Path(f"{args.output}.{name}.checkpoint") for name in RECIPES}
+    check_targets(checkpoints.values(), images)
     nets = {}
     for name, recipe in RECIPES.items():
         changes: dict = {} if args.from_scratch else dict(_FINE_TUNING)
