@@ -125,7 +125,10 @@ def test_bart_files_are_column_major(folder):
         (folder / "k.cfl").write_bytes(other)
         with pytest.raises(ValueError, match=cause):
             files.read_array("k.cfl")
-    (folder / "k.hdr").unlink()
+    (folder / "k.cfl").write_bytes(data)
+    (folder / "k.hdr").rename("k.HDR")
+    assert_array_equal(files.read_array("k.cfl"), KSPACE)
+    (folder / "k.HDR").unlink()
     with pytest.raises(ValueError, match=r"needs k\.hdr"):
         files.read_array("k.cfl")
 

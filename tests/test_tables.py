@@ -52,7 +52,7 @@ def test_pandas_tables(read):
     right = []
     for rng, values in tables(200, 0):
         rows, columns = values.shape
-        names = pick(rng, None, [f"ch {i}" for i in range(columns)])
+        names = pick(rng, None, [f"ch {i} (V)" for i in range(columns)])
         labels = (
             [f"row {i}" for i in range(rows)],
             pd.date_range("2024-01-01", periods=rows, freq="h"),
@@ -201,6 +201,7 @@ def test_doubtful_tables_are_refused(read, text, cause):
     [
         "gain,2.5\n-0.5\n1.25\n3",
         "7 counts\n-0.5\n1.25\n3",
+        "counts\nabout 1200\n-0.5\n1.25\n3",
         "-0.5\n\n1.25\n3",
         "-0.5\n1.25\n3\n#END",
     ],
@@ -208,6 +209,11 @@ def test_doubtful_tables_are_refused(read, text, cause):
 def test_a_skipped_line_that_could_hold_data_is_named(read, text):
     with pytest.warns(UserWarning, match=r"line \d"):
         assert read(text).tolist() == Y
+
+
+def test_a_skipped_column_that_could_hold_data_is_named(read):
+    with pytest.warns(UserWarning, match="column 1 has no name"):
+        assert read(",y\n0.1,-0.5\n0.2,1.25\n0.3,3\n").tolist() == Y
 
 
 def test_only_a_cut_table_is_called_truncated(read):

@@ -14,8 +14,12 @@ _VALUE = np.dtype("<c8")
 
 def cfl_pair(path: Path) -> tuple[Path, Path]:
     """The files of the header and of the values, given either."""
-    header, values = (".HDR", ".CFL") if path.suffix.isupper() else (".hdr", ".cfl")
-    return path.with_suffix(header), path.with_suffix(values)
+
+    def sibling(suffix: str) -> Path:
+        forms = [path.with_suffix(form) for form in (suffix, suffix.upper())]
+        return next(filter(Path.exists, forms), forms[0])
+
+    return sibling(".hdr"), sibling(".cfl")
 
 
 def _shape(header: Path) -> list[int]:

@@ -13,6 +13,7 @@ from vampjax.files.tables.numbers import Row
 # The header of a table whose rows are labelled leaves its first cell empty.
 EMPTY_CORNER = re.compile(r' *(?:"")?([,;\t|])')
 DECLARED_DELIMITER = re.compile(r'"?sep=([,;\t|])')
+_ENDS_IN_NUMBER = re.compile(r'[ :][-+]?\d+[\s"]*$')
 
 
 def _data_start(content: list[Line]) -> int:
@@ -105,7 +106,10 @@ def heading_notes(
                 f"line {number} could be a heading or data: {text[:60]!r}. "
                 "Correct it, or start it with # if it is a heading"
             )
-        if not (could_be_row or lines.mentions_value(text)):
+        could_be_value = (
+            width == 1 and number == headings[-1].number and _ENDS_IN_NUMBER.search(text)
+        )
+        if not (could_be_row or could_be_value or lines.mentions_value(text)):
             return
         yield f"line {number} is skipped as a heading, though it holds a number: {text[:60]!r}"
 
@@ -158,6 +162,7 @@ def read_carefully(text: str) -> tuple[np.ndarray, list[str]]:
     notes += _gap_notes(skipped, body, width)
     is_first_quoted = all(re.match(r'\s*"[^"]*"[^"]+$', line.text) for line in body)
     if count := labels.label_columns(header, rows, is_first_quoted):
+        notes += labels.doubts(rows, count)
         rows = [Row(line, row[count:]) for line, row in rows]
     if len(header) != width:
         labels.check_first_row(rows)

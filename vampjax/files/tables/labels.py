@@ -1,7 +1,7 @@
 """Tell row and column labels from data: drop those that are marked, refuse those in doubt."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from vampjax.files.tables.numbers import Row, is_integer, parse
 
@@ -46,6 +46,14 @@ def label_columns(header: list[str], rows: list[Row], is_first_quoted: bool) -> 
     ):
         count += 1
     return count
+
+
+def doubts(rows: list[Row], count: int) -> Iterator[str]:
+    """Notes on label columns that hold fractions, and so could be data that lost its name."""
+    for column in range(count):
+        cells = (row.cells[column] for row in rows)
+        if any(not is_integer(cell) and parse(cell.replace(",", ".")) for cell in cells):
+            yield f"column {column + 1} has no name and is skipped as labels: name it if it is data"
 
 
 def _has_no_integers(rows: Sequence[Sequence[str]]) -> bool:
