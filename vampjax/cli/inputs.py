@@ -26,20 +26,36 @@ def check_range(source: str | Path, values: np.ndarray) -> None:
         )
 
 
-def read_values(source: str, default: str) -> np.ndarray:
-    """A picture or an array, without the axes of length 1 that MATLAB, BART and tables add."""
+def _read(source: str, default: str) -> np.ndarray:
     if not is_array_file(source):
         return read_image(source)
-    values = np.atleast_1d(read_array(source, default=default).squeeze())
+    values = read_array(source, default=default)
     check_range(source, values)
     return values
 
 
-def read_signal(source: str, *, grey: bool = False) -> np.ndarray:
-    values = read_values(source, "x")
-    # BART stores real pictures as complex.
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    # BART stores real values as complex.
     values = values if np.iscomplexobj(values) and values.imag.any() else values.real
-    values = values.astype(np.result_type(values, np.float32))
+    return values.astype(np.result_type(values, np.float32))
+
+
+def read_values(source: str, default: str) -> np.ndarray:
+    """A picture or an array, without the axes of length 1 that MATLAB, BART and tables add."""
+    values = _read(source, default)
+    return np.atleast_1d(values.squeeze()) if is_array_file(source) else values
+
+
+def read_real(source: str, default: str) -> np.ndarray:
+    """A picture or an array of real numbers, with all its axes."""
+    values = _as_floats(_read(source, default))
+    if np.iscomplexobj(values):
+        raise ValueError(f"{source} is complex, but here {default} must be real")
+    return values
+
+
+def read_signal(source: str, *, grey: bool = False) -> np.ndarray:
+    values = _as_floats(read_values(source, "x"))
     return values @ LUMA if grey and values.shape[2:] == (3,) else values
 
 

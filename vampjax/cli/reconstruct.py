@@ -1,4 +1,4 @@
-"""Recover an image or signal from a measurement file, or from your own y and matrix."""
+"""Recover an image or signal from a measurement file, or from your own measurements."""
 
 import argparse
 import json
@@ -10,13 +10,13 @@ import numpy as np
 import vampjax as vj
 from vampjax.archive import atomic_path
 from vampjax.arguments import check_count, check_variance
+from vampjax.cli import instruments
 from vampjax.cli.common import exit_code, psnr, sides
 from vampjax.cli.inputs import read_truth
-from vampjax.cli.matrix import matrix_problem
 from vampjax.cli.targets import check_ending, check_targets
 from vampjax.denoisers.divergence import Denoiser
 from vampjax.denoisers.planes import is_multichannel
-from vampjax.files import Measurement, load_measurement, write_signal
+from vampjax.files import write_signal
 from vampjax.files.images import check_output
 
 _REPORT_VERSION = 1
@@ -24,20 +24,9 @@ _REPORT_VERSION = 1
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", help="a file from `vampjax simulate` or, with --matrix, your own y, of any shape")
+    add("input", help="a file from `vampjax simulate`, or your own y: a picture, FILE or FILE:NAME")
     add("-o", "--output", type=Path, required=True, help="a picture (.png, .tif, .jpg) or .npy")
     add("--report", type=Path, help="the JSON report (default: the output, ending in .json)")
-    add(
-        "--matrix",
-        help="A, dense or sparse: .npy, .npz, .mat, .h5, .cfl or CSV, or FILE:NAME",
-    )
-    add("--shape", type=int, nargs="+", metavar="SIDE", help="of the signal, with --matrix")
-    add(
-        "--order",
-        choices=("C", "F"),
-        help="how A flattens the signal and y: C by rows, F by columns as in MATLAB's x(:) "
-        "(default: F for a .mat or .cfl matrix, else C)",
-    )
     add("--noise-var", type=float, help="per measurement (default: the file's, else learned)")
     add(
         "--denoiser",
@@ -48,11 +37,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-iters", type=int, default=100, help="default %(default)s")
     add("--truth", help="the true picture or array, to report the PSNR")
     add("-q", "--quiet", action="store_true", help="no progress bar")
+    instruments.configure(parser)
 
 
 def _check_arguments(args: argparse.Namespace) -> None:
     """Everything that can be checked before a file is read."""
-    sources = [args.input, args.matrix, args.truth, args.weights]
+    sources = [args.input, args.matrix, args.psf, args.coils, args.angles, args.truth, args.weights]
     check_targets([args.output], sources)
     args.report = args.report or args.output.with_suffix(".json")
     check_targets([args.report], [*sources, args.output])
@@ -62,19 +52,6 @@ def _check_arguments(args: argparse.Namespace) -> None:
         check_variance("--noise-var", args.noise_var)
 
 
-def _problem(args: argparse.Namespace) -> Measurement:
-    if args.matrix is not None:
-        return matrix_problem(args)
-    if args.shape or args.order:
-        raise ValueError("--shape and --order describe your own matrix: give it with --matrix")
-    try:
-        return load_measurement(args.input)
-    except ValueError as error:
-        if "vampjax header" in str(error) or not args.input.lower().endswith(".npz"):
-            raise ValueError(f"{error}. For your own y, add --matrix and --shape") from error
-        raise
-
-
 def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
     is_image = len(shape) == 2 or is_multichannel(shape)
     args.denoiser = args.denoiser or ("dncnn" if is_image or args.weights else "wavelet")
@@ -82,7 +59,7 @@ def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
         if not is_image:
             raise ValueError(
                 f"dncnn denoises pictures, and the signal's shape is {sides(shape)}: "
-                "give --shape a height and a width, or use --denoiser wavelet or sparse"
+                "use --denoiser wavelet or sparse, or with --matrix give --shape two sides"
             )
         return vj.dncnn(args.weights)
     if args.weights is not None:
@@ -90,25 +67,38 @@ def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
     return vj.wavelet() if args.denoiser == "wavelet" else vj.soft_threshold()
 
 
+def _score(args: argparse.Namespace, x: np.ndarray, truth: np.ndarray) -> float:
+    # A scan's phase is arbitrary, and a reference picture shows only the magnitude.
+    is_magnitude = args.kspace and not np.iscomplexobj(truth) and truth.min() >= 0
+    return psnr(np.abs(x) if is_magnitude else x, truth)
+
+
 def run(args: argparse.Namespace) -> int:
     _check_arguments(args)
-    A, y, noise_var = _problem(args)
-    noise_var = noise_var if args.noise_var is None else args.noise_var
-    check_output(args.output, A.input_shape)
-    truth = None if args.truth is None else read_truth(args.truth, A.input_shape, args.order)
-    denoiser = _denoiser(args, A.input_shape)
+    setup = instruments.load(args)
+    noise_var = setup.noise_var if args.noise_var is None else args.noise_var
+    check_output(args.output, setup.shape)
+    truth = None if args.truth is None else read_truth(args.truth, setup.shape, args.order)
+    denoiser = _denoiser(args, setup.shape)
 
     start = time.perf_counter()
     solution = vj.solve(
-        A, y, denoiser, noise_var, max_iters=args.max_iters, truth=truth, progress=not args.quiet
+        setup.A,
+        setup.y,
+        denoiser,
+        noise_var,
+        max_iters=args.max_iters,
+        truth=None if setup.frame else truth,
+        progress=not args.quiet,
     )
+    x = np.asarray(solution.x)[setup.frame]
     report = {
         "version": _REPORT_VERSION,
         "status": vj.Status(int(solution.status)).name,
         "ok": bool(solution.ok),
         "message": solution.message,
         "seconds": round(time.perf_counter() - start, 3),
-        "shape": A.input_shape,
+        "shape": setup.shape,
         "order": args.order,
         "denoiser": args.denoiser,
         "iterations": int(solution.num_iters),
@@ -117,11 +107,11 @@ def run(args: argparse.Namespace) -> int:
         "noise_var_learned": noise_var is None,
         "estimated_mse": float(solution.mse) if np.isfinite(solution.mse) else None,
         "calibrated": bool(solution.calibrated),
-        "psnr": None if truth is None else psnr(solution.x, truth),
+        "psnr": None if truth is None else _score(args, x, truth),
         "display_range": None,
     }
     if solution.ok or solution.num_iters > 0:
-        report["display_range"] = write_signal(args.output, solution.x)
+        report["display_range"] = write_signal(args.output, x)
         order = ", reading A's columns in MATLAB's order" if args.order == "F" else ""
         print(f"Wrote {args.output} after {solution.num_iters} iterations{order}")
     with atomic_path(args.report) as scratch:

@@ -1,4 +1,4 @@
-"""The problem that `--matrix` describes: the user's own y and A, checked against each other."""
+"""`--matrix`: the user's own y and A, checked against each other."""
 
 import argparse
 import math
@@ -10,9 +10,24 @@ import scipy.sparse
 import vampjax as vj
 from vampjax.cli.common import note, sides
 from vampjax.cli.inputs import check_range, read_values
-from vampjax.cli.layout import Layout, layout_hint
-from vampjax.files import Measurement, read_matrix
+from vampjax.cli.instruments.layout import Layout, layout_hint
+from vampjax.cli.instruments.setup import Setup
+from vampjax.files import read_matrix
 from vampjax.files.arrays import is_column_major, is_table
+
+TITLE = "your own matrix"
+OPTIONS = ("matrix", "order", "shape")
+
+
+def configure(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--matrix", help="A, dense or sparse: .npy, .npz, .mat, .h5, .cfl or CSV, or FILE:NAME")
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="how A flattens the signal and y: C by rows, F by columns as in MATLAB's x(:) "
+        "(default: F for a .mat or .cfl matrix, else C)",
+    )
 
 
 def _row_remedy(args: argparse.Namespace, y: np.ndarray, matrix: Any) -> str:
@@ -39,8 +54,6 @@ def _check_shapes(args: argparse.Namespace, y: np.ndarray, matrix: Any) -> None:
     if args.shape is None:
         raise ValueError(f"--shape is needed: an image's height and width, or {columns} if 1-D")
     given, size = " ".join(map(str, args.shape)), math.prod(args.shape)
-    if min(args.shape) < 1:
-        raise ValueError(f"--shape {given} does not fit: every side must be 1 or more")
     if size != columns:
         remedy = f"its sides multiply to {size}"
         if columns == size + 1 and is_table(args.matrix):
@@ -50,7 +63,7 @@ def _check_shapes(args: argparse.Namespace, y: np.ndarray, matrix: Any) -> None:
         raise ValueError(f"--shape {given} does not fit the matrix's {columns} columns: {remedy}")
 
 
-def matrix_problem(args: argparse.Namespace) -> Measurement:
+def load(args: argparse.Namespace) -> Setup:
     """Also settles `args.order`, and says so if another layout suits y far better."""
     y, matrix = read_values(args.input, "y"), read_matrix(args.matrix)
     check_range(args.matrix, matrix.data if scipy.sparse.issparse(matrix) else matrix)
@@ -61,4 +74,4 @@ def matrix_problem(args: argparse.Namespace) -> Measurement:
         note(hint)
     if args.order == "F":
         matrix = matrix[:, np.arange(matrix.shape[1]).reshape(args.shape, order="F").ravel()]
-    return Measurement(vj.as_operator(matrix, args.shape), y.ravel(args.order), None)
+    return Setup(vj.as_operator(matrix, args.shape), y.ravel(args.order))
