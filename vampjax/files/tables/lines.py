@@ -35,7 +35,7 @@ _STARTS_AS_NUMBER = re.compile(rf"{_MARGIN}(?:[^\w\s]{{1,3}} ?)?[-+.,]?\d")
 _STARTS_AS_DATE = re.compile(rf"{_MARGIN}\d+(?:[-/]\d+[-/]|\.\d\d?\.|:)\d")
 _STARTS_AS_TITLE = re.compile(rf"{_MARGIN}\(?\d+[.)]?[ -]?[^\W\d_][^,;\t|#%]*?[^\W\d_]{{3}}")
 _MISTYPED_NUMBER = re.compile(rf"{_MARGIN}[^\W\d_]+\.? *(?:-?\d*\.\d+|-\d+(?:,\d+)?){_MARGIN}")
-_BARE_MARK = r"#[^\sa-z\d,;|][^\sa-z,;|]*"
+_BARE_MARK = r"#(?![-=*_]{2})[^\sa-z\d,;|][^\sa-z,;|]*"
 _REMARK = re.compile(rf"(?<!#)(?!{_ERROR}|{_BARE_MARK}{_CELL_END})#.*|\s%\s*[^\W\d_].*")
 
 

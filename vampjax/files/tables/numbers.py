@@ -57,6 +57,9 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     points = list(_cells_with(".", rows))
     if any(cell.count(".") > 1 for _, cell in points):
         return ","
+    # Where points set off thousands, spreadsheets put neither commas nor spaces between columns.
+    if delimiter in ", " and len(rows[0].cells) > 1:
+        return "."
     # A format that writes 987 would not write 1.250, unless that means 1250.
     integers = [cell for _, cells in rows for cell in cells if is_integer(cell)]
     if integers and all(abs(int(cell)) < 1000 for cell in integers):
