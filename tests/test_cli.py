@@ -136,6 +136,8 @@ OWN = "y.npy --matrix A.npy --shape 2 4"
         ("k.npy --angles 180", "must be real"),
         ("y.npy --angles 180", "a sinogram is views×bins"),
         ("photo.png --angles series.csv --radians", "holds 4 angles but the sinogram is 64×64"),
+        ("A.npy --angles 180 --spacing 1e9", "too large"),
+        (f"{OWN} --max-iters {10**20}", "--max-iters must be at most"),
         ("A.npy --angles 3.14", "add --radians"),
         ("A.npy --angles 180 --centre 9", "--centre must be from 0 to 7"),
         ("A.npy --angles 180 --fan 90 50", "to the axis, then to the detector"),

@@ -105,6 +105,7 @@ def test_hdf5_datasets_keep_their_axes():
         "scan.h5:packed",
     ):
         assert_array_equal(files.read_matrix(source), A)
+    assert files.read_matrix("scan.h5").dtype.isnative
     assert_array_equal(files.read_array("scan.h5:/entry/t 12:00/kspace"), KSPACE)
     for name, cause in (
         ("entry", r"holds entry/A \(3, 4\)"),

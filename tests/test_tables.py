@@ -234,6 +234,7 @@ def test_clean_tables_are_streamed(tmp_path, delimiter, shape):
     assert_array_equal(read_quickly(path), values)
 
 
+@pytest.mark.slow
 def test_the_quick_reader_never_differs_from_the_careful_one(tmp_path):
     rng, path, agreed = np.random.default_rng(4), tmp_path / "A.csv", 0
     cells = ["0", "1", "2", "05", "-0", "250", "1.250", "1.234"]

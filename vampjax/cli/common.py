@@ -28,7 +28,8 @@ def check_measurement_options(args: argparse.Namespace, size: int) -> None:
     if getattr(args, "operator", "fijl") == "fijl":
         kappa = args.condition_number
         check_number("--condition-number", kappa, "finite, 1 or more", lambda k: 1 <= k < math.inf)
-    check_number("--snr", args.snr, "a number of decibels, or inf", lambda snr: snr > -math.inf)
+    # Stronger noise has a variance beyond float32.
+    check_number("--snr", args.snr, "above -380 decibels, or inf", lambda snr: snr > -380)
     if not -(2**63) <= args.seed < 2**63:
         raise ValueError(f"--seed must fit 64 bits, as any 18 digits do; got {args.seed}")
 

@@ -20,6 +20,8 @@ from vampjax.files import write_signal
 from vampjax.files.images import check_output
 
 _REPORT_VERSION = 1
+# The history is allocated for every iteration in advance.
+_MAX_ITERS = 10**8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +50,8 @@ def _check_arguments(args: argparse.Namespace) -> None:
     check_targets([args.report], [*sources, args.output])
     check_ending(args.report, ".json", "report")
     check_count("--max-iters", args.max_iters)
+    if args.max_iters > _MAX_ITERS:
+        raise ValueError(f"--max-iters must be at most {_MAX_ITERS:,}; got {args.max_iters}")
     if args.noise_var is not None:
         check_variance("--noise-var", args.noise_var)
 

@@ -96,7 +96,8 @@ def _read(source: str | Path, usual: str) -> Any:
     if not np.isfinite(values.data if scipy.sparse.issparse(values) else values).all():
         remedy = "drop those measurements from y and A" if usual in ("y", "A") else "fill them in"
         raise ValueError(f"{source} holds NaN or Inf: {remedy}")
-    return values
+    # JAX takes only the machine's own byte order.
+    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
 
 
 def read_array(source: str | Path, *, default: str = "y") -> np.ndarray:

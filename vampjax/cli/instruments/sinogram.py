@@ -10,6 +10,7 @@ from vampjax.arguments import check_number
 from vampjax.cli.common import note, sides
 from vampjax.cli.inputs import read_real
 from vampjax.cli.instruments.setup import Setup
+from vampjax.files.pictures.pixels import MAX_PIXELS
 
 TITLE = "CT (lengths are in pixels of the result)"
 OPTIONS = ("angles", "radians", "centre", "spacing", "fan", "shape")
@@ -86,6 +87,8 @@ def _spacing_and_shape(args: argparse.Namespace, bins: int) -> tuple[float, tupl
     shape = tuple(args.shape or [math.ceil(round(bins * spacing / magnification, 6))] * 2)
     if len(shape) != 2:
         raise ValueError("--shape must be the slice's height and width")
+    if math.prod(shape) > MAX_PIXELS:
+        raise ValueError(f"a slice of {sides(shape)} is too large: check --shape and --spacing")
     return spacing, shape
 
 
