@@ -39,7 +39,7 @@ def tables(count, seed):
 def assert_right_or_doubted(read, text, values, doubt, encoding="utf-8"):
     try:
         found = read(text, encoding)
-    except ValueError as error:
+    except (ValueError, UserWarning) as error:
         if not any(words in str(error) for words in doubt):
             raise AssertionError(text) from error
         return False
@@ -137,7 +137,7 @@ def test_a_damaged_cell_is_never_passed_over(read):
             for row, column in ((0, 0), (0, -1), (1, 0), (2, 0), (2, -1)):
                 table = np.full(shape, "7.5", object)
                 table[row, column] = cell
-                with pytest.raises(ValueError, match=r"line \d|NaN"):
+                with pytest.raises((ValueError, UserWarning), match=r"line \d|NaN"):
                     read("\n".join(map(separator.join, table)) + "\n")
 
 
@@ -180,7 +180,6 @@ def test_typed_tables(read, text, values):
         ("100 200;300 400\n", "values or thousands"),
         ("1 234,5\n2 345,25\n", "values or thousands"),
         ("1 050\n2 300\n", "values or thousands"),
-        ("1.250\n987\n", "decimals or thousands"),
         ("oops,2.5\n3,4\n", "line 1 could be a heading or data"),
         ("oops,True\nFalse,True\n", "line 1 could be a heading or data"),
         (",2.5,3\n4,5,6\n", "line 1: a cell is empty"),
@@ -202,6 +201,7 @@ def test_doubtful_tables_are_refused(read, text, cause):
     "text",
     [
         "gain,2.5\n-0.5\n1.25\n3",
+        "Exposure 0.5\n-0.5\n1.25\n3",
         "7 counts\n-0.5\n1.25\n3",
         "counts\nabout 1200\n-0.5\n1.25\n3",
         "-0.5\n\n1.25\n3",
@@ -216,6 +216,18 @@ def test_a_skipped_line_that_could_hold_data_is_named(read, text):
 def test_a_skipped_column_that_could_hold_data_is_named(read):
     with pytest.warns(UserWarning, match="column 1 has no name"):
         assert read(",y\n0.1,-0.5\n0.2,1.25\n0.3,3\n").tolist() == Y
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "doubt"),
+    [
+        ("t,a\n1,.5\n2,.1\n3,.3\n", [[1, 0.5], [2, 0.1], [3, 0.3]], "could be an index"),
+        ("1.250\n987\n", [[1.25], [987]], "could mark thousands"),
+    ],
+)
+def test_a_table_that_is_right_as_it_stands_is_read_and_its_doubt_named(read, text, values, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        assert read(text).tolist() == values
 
 
 def test_only_a_cut_table_is_called_truncated(read):

@@ -101,7 +101,7 @@ def heading_notes(
         could_be_row = values > 0 and (len(row) == width or values == width > 1)
         # Spaces split "Scan 3" too, so there a number at the end proves little.
         is_title = delimiter == cells.SPACES and words[:1] == row[:1] and 2 * len(words) >= width
-        if (could_be_row and not is_title) or (width == 1 and lines.is_mistyped_number(text)):
+        if could_be_row and not is_title:
             raise ValueError(
                 f"line {number} could be a heading or data: {text[:60]!r}. "
                 "Correct it, or start it with # if it is a heading"
@@ -109,6 +109,7 @@ def heading_notes(
         could_be_value = (
             width == 1 and number == headings[-1].number and _ENDS_IN_NUMBER.search(text)
         )
+        could_be_value = could_be_value or (width == 1 and lines.is_mistyped_number(text))
         if not (could_be_row or could_be_value or lines.mentions_value(text)):
             return
         yield f"line {number} is skipped as a heading, though it holds a number: {text[:60]!r}"
@@ -167,6 +168,6 @@ def read_carefully(text: str) -> tuple[np.ndarray, list[str]]:
     if len(header) != width:
         labels.check_first_row(rows)
     if not count:
-        labels.check_first_column(rows)
+        notes += labels.index_notes(rows)
     cells.check_spaces(rows)
-    return numbers.to_array(rows, delimiter), notes
+    return numbers.to_array(rows), [*notes, *numbers.point_notes(rows, delimiter)]

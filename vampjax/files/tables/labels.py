@@ -1,4 +1,4 @@
-"""Tell row and column labels from data: drop those that are marked, refuse those in doubt."""
+"""Tell row and column labels from data: drop those that are marked, name those in doubt."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -76,12 +76,13 @@ def check_first_row(rows: list[Row]) -> None:
         )
 
 
-def check_first_column(rows: list[Row]) -> None:
+def index_notes(rows: list[Row]) -> Iterator[str]:
+    """A column that counts is as likely a trend as an index, so it is kept."""
     column = [cells[0] for _, cells in rows]
     if len(rows) == 1 or len(rows[0].cells) == 1 or not counts(column):
         return
     if len(rows) > 2 or (column[0] == "0" and _has_no_integers([row.cells[1:] for row in rows])):
-        raise ValueError(
-            f"the first column counts from {column[0]} to {column[-1]}, so it could be an index or "
-            "data. Remove it (in pandas, index=False), or, if it is data, write it with points"
+        yield (
+            f"the first column is read as data, but counts from {column[0]} to {column[-1]} and "
+            "could be an index. Remove it (in pandas, index=False), or write it with points"
         )

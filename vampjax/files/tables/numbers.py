@@ -32,41 +32,41 @@ def _cells_with(mark: str, rows: list[Row]) -> Iterator[tuple[int, str]]:
     return ((line, cell) for line, cells in rows for cell in cells if mark in cell)
 
 
-def _ambiguous(line: int, cell: str, mark: str) -> ValueError:
-    return ValueError(
-        f"line {line}: the {mark} in {cell!r} could mark decimals or thousands. "
-        "Save the numbers with decimal points and without grouping"
-    )
-
-
 def _shows_decimals(mark: str, rows: list[Row]) -> bool:
     """Whether some cell has `mark` where no thousands separator could stand."""
     as_group = re.compile(rf"{grouped(mark)}(?:(?!\{mark})[.,]\d*)?")
     return any(not as_group.fullmatch(cell) for _, cell in _cells_with(mark, rows))
 
 
-def _decimal_mark(rows: list[Row], delimiter: str) -> str:
+def _decimal_mark(rows: list[Row]) -> str:
     if commas := list(_cells_with(",", rows)):
         if _shows_decimals(",", rows):
             return ","
         if _shows_decimals(".", rows) or any(cell.count(",") > 1 for _, cell in commas):
             return "."
-        raise _ambiguous(*commas[0], "comma")
-    if _shows_decimals(".", rows):
-        return "."
-    points = list(_cells_with(".", rows))
-    if any(cell.count(".") > 1 for _, cell in points):
-        return ","
+        line, cell = commas[0]
+        raise ValueError(
+            f"line {line}: the comma in {cell!r} could mark decimals or thousands. "
+            "Save the numbers with decimal points and without grouping"
+        )
+    is_grouped = any(cell.count(".") > 1 for _, cell in _cells_with(".", rows))
+    return "," if is_grouped and not _shows_decimals(".", rows) else "."
+
+
+def point_notes(rows: list[Row], delimiter: str) -> Iterator[str]:
+    """Name the first point that is read as a decimal one, but could set off thousands."""
+    if _shows_decimals(".", rows) or _decimal_mark(rows) == ",":
+        return
     # Where points set off thousands, spreadsheets put neither commas nor spaces between columns.
     if delimiter in ", " and len(rows[0].cells) > 1:
-        return "."
+        return
     # A format that writes 987 would not write 1.250, unless that means 1250.
     integers = [cell for _, cells in rows for cell in cells if is_integer(cell)]
     if integers and all(abs(int(cell)) < 1000 for cell in integers):
-        for line, cell in points:
+        for line, cell in _cells_with(".", rows):
             if cell.endswith("0") or delimiter == ";":
-                raise _ambiguous(line, cell, "point")
-    return "."
+                yield f"line {line}: the point in {cell!r} could mark thousands, not decimals"
+                return
 
 
 def parse(cell: str, decimal: str = ".") -> float | complex | None:
@@ -119,8 +119,8 @@ def _check_booleans(rows: list[Row]) -> None:
             )
 
 
-def to_array(rows: list[Row], delimiter: str) -> np.ndarray:
-    decimal = _decimal_mark(rows, delimiter)
+def to_array(rows: list[Row]) -> np.ndarray:
+    decimal = _decimal_mark(rows)
     values = np.array([_row_values(row, decimal) for row in rows])
     _check_booleans(rows)
     return values
