@@ -1,15 +1,15 @@
 """The tuned constants of the second stage. docs/default.md says what each one is worth."""
 
 # The denoiser's variance, against the unseen rows' mean square misfit.
-LEVEL = 4.2
+LEVEL = 5.0
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
 CEILING = 1.0
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
-# It falls by at most this factor per iteration.
+# It falls by at most this factor per iteration, and by its square once all rows have come in.
 COOLING = 0.7
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
-PENALTY = 0.36
+PENALTY = 0.33
 # The share of x's directions taken from y at which it has risen to that prior's.
 SHARE = 0.4
 # The share of the unseen misfit that a trial of other settings must remove.
