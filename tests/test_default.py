@@ -122,6 +122,7 @@ def test_a_plateau_in_a_tiny_problem_is_not_taken_for_convergence():
     sol = vj.solve(A, y, denoiser, noise_var, truth=x)
     assert np.ptp(decibels(sol.history.nmse[20:30])) < 0.5
     assert nmse_db(sol.x, x) < decibels(sol.history.nmse[30]) - 10
+    assert not sol.calibrated
 
 
 def test_a_signal_that_one_pass_recovers_stays_in_the_model():

@@ -6,6 +6,7 @@ import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from numpy.testing import assert_allclose, assert_array_equal
 from stress_parts.faults import FAULTS, KERNEL, blurred, check_fault, regression
+from stress_parts.grid import Case, build
 from support.problems import (
     IMAGING_KINDS,
     coil_maps,
@@ -167,7 +168,40 @@ def test_saturation_or_a_noise_var_far_too_low_is_not_calibrated():
     A, _, y, noise_var = sparse_problem(2**14, kappa=1)
     assert vj.solve(A, y, PRIOR, noise_var).calibrated
     assert not vj.solve(A, y, PRIOR, noise_var / 100).calibrated
-    assert not vj.solve(A, np.clip(y, -2 * y.std(), 2 * y.std()), PRIOR).calibrated
+    with pytest.warns(vj.SolveWarning, match="piles up"):
+        assert not vj.solve(A, np.clip(y, -2 * y.std(), 2 * y.std()), PRIOR, noise_var).calibrated
+
+
+def test_clipped_highlights_are_named_and_the_remedy_works():
+    A, y, denoiser, x, _ = blurred(np.sqrt(1 - camera()), np.random.default_rng(0))
+    clipped = y.clip(None, np.quantile(y, 0.75))
+    with pytest.warns(vj.SolveWarning, match="piles up"):
+        sol = vj.solve(A, clipped, denoiser)
+    assert sol.status == Status.SATURATED
+    masked = vj.solve(A, np.ma.masked_equal(clipped, clipped.max()), denoiser)
+    assert psnr(masked.x, x) > psnr(sol.x, x)
+
+
+def test_a_picture_with_pure_whites_is_inpainted_without_an_alarm():
+    x, A = np.minimum(2 * camera(), 1), imaging_operator("inpainting", 64, 0)
+    assert psnr(vj.solve(A, A(x), vj.dncnn()).x, x) > 18
+
+
+def test_a_large_pedestal_costs_little():
+    A, y, denoiser, x, _ = blurred(camera(), np.random.default_rng(0))
+    plain, raised = (np.asarray(vj.solve(A, y + c, denoiser).x, float) - c for c in (0, 3e4))
+    assert psnr(raised, x) > psnr(plain, x) - 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa", [1, 1e4])
+def test_the_error_bar_of_a_tall_problem_does_not_hang_on_the_key(kappa):
+    case = Case("sparse", "tall", "sparse", 2**14, 1.5, kappa, 40, seed=0)
+    A, y, noise_var, denoiser, x = build(case, data=None)[0]
+    for key in range(3):
+        sol = vj.solve(A, y, denoiser, noise_var, key=key)
+        assert sol.calibrated
+        assert abs(decibels(sol.mse / mean_square(sol.x - x))) < 1
 
 
 @pytest.mark.slow
