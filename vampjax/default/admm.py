@@ -101,8 +101,8 @@ def run_admm(
         is_finishing = state.search.phase == DONE
         # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
-        # But not one above the signal's own variance, which would erase it.
-        heat = jnp.minimum(heat, jnp.maximum(state.point.readings.contrast / state.point.level, 1))
+        hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
+        heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
         is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
 

@@ -4,6 +4,8 @@
 LEVEL = 5.0
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
 CEILING = 1.0
+# The same for the round in which the held rows come in.
+REHEAT = 2.0
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
 # It falls by at most this factor per iteration, and by its square once all rows have come in.
