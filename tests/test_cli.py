@@ -77,6 +77,9 @@ def test_own_matrix_in_matlab_and_numpy_order(photo):
     for inputs in ("lab.mat --matrix lab.mat", "y.csv --matrix A.npy"):
         assert run(f"reconstruct {inputs} --shape 20 30 --denoiser sparse -q -o x.npy") == 0
         assert np.abs(np.load("x.npy") - x).max() < 0.01
+    bounded = "y.csv --matrix A.npy --shape 20 30 --denoiser sparse --low 0 --high 1"
+    assert run(f"reconstruct {bounded} -q -o x.npy") == 0
+    assert (np.load("x.npy").min(), np.load("x.npy").max()) == (0, 1)
 
     np.save("A.npy", 0 * matrix)
     assert run("reconstruct y.csv --matrix A.npy --shape 20 30 --denoiser sparse -q -o z.npy") == 1
@@ -97,6 +100,7 @@ def test_own_matrix_in_matlab_and_numpy_order(photo):
         ("reconstruct y.npy --matrix A.npy -o x.npy", "--shape is needed"),
         ("reconstruct y.npy --matrix T.npy --shape 3 -o x.npy", "transpose the matrix"),
         ("reconstruct y.npy --matrix A.npy --shape 8 -o x.png", "not a picture"),
+        ("reconstruct y.npy --matrix A.npy --low 1 --high 0 -o x.npy", "--low must be below"),
         ("train . -o w.npz --steps 0", "--steps must be"),
         ("train . -o w.npz", "no image is large enough"),
     ],

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from common import FIXTURES, camera, nmse_db, noisy
 from numpy.testing import assert_allclose
@@ -34,6 +35,69 @@ def test_probed_divergences_match_the_closed_form(prior, is_complex):
 
     without_forward_mode.defvjp(lambda r, v: (prior(r, v), None), lambda _, g: (g, None))
     assert_allclose(denoise(without_forward_mode, r, variance, probe)[1], closed, rtol=0.05)
+
+
+@pytest.mark.parametrize(("scale", "is_complex"), [(1, False), (1e-12, False), (1e9, True)])
+def test_sparse_learns_the_prior_that_it_is_not_told(scale, is_complex):
+    x = sparse_signal(20_000, 0.1, 0)
+    r = noisy(x, 0.1)
+    if is_complex:
+        other = np.random.default_rng(1).standard_normal(x.size, "f4") * (x != 0)
+        x, r = x + 1j * other, r + 1j * noisy(other, 0.1, seed=2)
+    parts = 1 + is_complex
+    told, slope = vj.bernoulli_gaussian(0.1, parts).with_divergence(r, parts * 0.01)
+    learned, its_slope = vj.sparse().with_divergence(scale * r, parts * (0.1 * scale) ** 2)
+    assert nmse_db(learned / scale, x) < nmse_db(told, x) + 0.05
+    assert_allclose(its_slope, slope, rtol=0.05)
+
+
+@pytest.mark.parametrize("value", [0.0, 3.0])
+@pytest.mark.parametrize("variance", [0.0, 1e-4])
+def test_sparse_keeps_a_constant(value, variance):
+    assert_allclose(vj.sparse()(np.full(20_000, value), variance), value, atol=0.02)
+
+
+def _regression(seed, draw, count):
+    rng = np.random.default_rng(seed)
+    matrix, x = rng.standard_normal((200, 500)), np.zeros(500)
+    x[rng.choice(500, count, replace=False)] = draw(rng, count)
+    A = vj.as_operator(matrix)
+    return A, vj.measure(seed, A, x, 40)[0], x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("draw", "rival", "lead"),
+    [
+        (lambda rng, count: rng.standard_normal(count), vj.bernoulli_gaussian(0.08), -1),
+        (lambda rng, count: rng.standard_t(1.5, count), vj.soft_threshold(), 3),
+        (lambda rng, count: np.ones(count), vj.soft_threshold(), 6),
+    ],
+    ids=["Gaussian", "heavy tails", "ones"],
+)
+def test_a_solve_with_sparse_holds_its_own(draw, rival, lead):
+    for seed in range(4):
+        A, y, x = _regression(seed, draw, 40)
+        ours, theirs = (nmse_db(vj.solve(A, y, prior).x, x) for prior in (vj.sparse(), rival))
+        assert ours < theirs - lead
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [vj.sparse(), vj.soft_threshold()], ids=["sparse", "soft"])
+def test_bounds_hold_exactly_and_beat_nnls(prior):
+    for seed in range(4):
+        A, y, x = _regression(seed, lambda rng, count: rng.uniform(0, 0.9, count).clip(0, 0.7), 20)
+        sol = vj.solve(A, y, vj.bounded(prior, 0, 0.7))
+        assert 0 <= sol.x.min() <= sol.x.max() <= 0.7
+        nnls = scipy.optimize.nnls(np.asarray(A.matrix), np.asarray(y), maxiter=10**4)[0]
+        assert nmse_db(sol.x, x) < nmse_db(nnls, x) - 3
+
+
+def test_a_bounded_host_denoiser_has_the_slope_of_what_is_inside():
+    r = jnp.asarray(noisy(np.zeros(4000, "f4"), 1))
+    halved = vj.bounded(vj.host_denoiser(lambda r, v: r / 2), low=0)
+    slope = denoise(halved, r, jnp.float32(1), sign_probe(jax.random.key(0), r))[1]
+    assert_allclose(slope, 0.25, rtol=0.1)
 
 
 def test_sure_finds_the_best_threshold():
@@ -87,6 +151,10 @@ def test_weights_of_format_1_still_give_their_result():
         (lambda: vj.bernoulli_gaussian(5, 1), "sparsity must be"),
         (lambda: vj.bernoulli_gaussian(0.1, -1), "variance must be"),
         (lambda: vj.soft_threshold(-1), "threshold must be"),
+        (lambda: vj.bounded(vj.sparse(), 1, 0), "low must be below high"),
+        (lambda: vj.bounded(vj.sparse(), np.nan), "low must be"),
+        (lambda: vj.bounded(vj.sparse, 0), "must be built first"),
+        (lambda: vj.bounded(lambda r, v: r, 0)(np.ones(3, "c8"), 1.0), "needs a real signal"),
         (lambda: vj.wavelet(0), "levels must be"),
         (lambda: vj.host_denoiser(3), "fn must be"),
         (lambda: vj.dncnn()(np.ones(64), 1.0), "use wavelet"),

@@ -3,8 +3,10 @@
 from vampjax.batch import distribute
 from vampjax.default.auto import Auto
 from vampjax.denoisers.bank import load_dncnn
+from vampjax.denoisers.bounds import bounded
 from vampjax.denoisers.bundled import dncnn
 from vampjax.denoisers.host import host_denoiser
+from vampjax.denoisers.mixture import sparse
 from vampjax.denoisers.separable import bernoulli_gaussian, soft_threshold
 from vampjax.denoisers.wavelet import wavelet
 from vampjax.linear.adaptive import AdaptiveCG
@@ -44,6 +46,7 @@ __all__ = [
     "as_operator",
     "bernoulli_gaussian",
     "blocks",
+    "bounded",
     "check_adjoint",
     "convolution",
     "distribute",
@@ -58,6 +61,7 @@ __all__ = [
     "radon",
     "soft_threshold",
     "solve",
+    "sparse",
     "stack",
     "state_evolution",
     "wavelet",

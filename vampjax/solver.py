@@ -14,6 +14,7 @@ from vampjax import paper
 from vampjax.arguments import as_key, check_count, check_number, check_variance, is_traced
 from vampjax.default import policy
 from vampjax.default.auto import Auto
+from vampjax.denoisers.bounds import Bounded
 from vampjax.denoisers.divergence import Denoiser, as_denoiser
 from vampjax.denoisers.planes import is_multichannel
 from vampjax.driver import Call
@@ -101,6 +102,9 @@ def solve(
             solution = jax.block_until_ready(run(problem, call, method, max_iters))
     else:
         solution = run(problem, call, method, max_iters)
+    if isinstance(denoiser, Bounded):
+        # Changes of unit and running means can round past a limit.
+        solution = solution.replace(x=denoiser.clip(solution.x))
     if not is_traced(solution) and not solution.ok:
         if solution.status == Status.NONFINITE_MEASUREMENTS.value:
             raise ValueError(solution.message)

@@ -9,7 +9,7 @@ import numpy as np
 
 import vampjax as vj
 from vampjax.archive import atomic_path
-from vampjax.arguments import check_count, check_variance
+from vampjax.arguments import check_count, check_number, check_variance
 from vampjax.cli import instruments
 from vampjax.cli.common import exit_code, psnr, sides
 from vampjax.cli.inputs import read_truth
@@ -35,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=("dncnn", "wavelet", "sparse"),
         help="default: dncnn for images, wavelet for other shapes",
     )
+    add("--low", type=float, help="the least value that the signal can take, such as 0")
+    add("--high", type=float, help="the greatest value that it can take")
     add("--weights", type=Path, help="for dncnn, from `vampjax train`")
     add("--max-iters", type=int, default=100, help="default %(default)s")
     add("--truth", help="the true picture or array, to report the PSNR")
@@ -54,6 +56,11 @@ def _check_arguments(args: argparse.Namespace) -> None:
         raise ValueError(f"--max-iters must be at most {_MAX_ITERS:,}; got {args.max_iters}")
     if args.noise_var is not None:
         check_variance("--noise-var", args.noise_var)
+    for name in ("low", "high"):
+        if getattr(args, name) is not None:
+            check_number(f"--{name}", getattr(args, name), "a finite number")
+    if None not in (args.low, args.high) and args.low >= args.high:
+        raise ValueError(f"--low must be below --high; got {args.low:g} and {args.high:g}")
 
 
 def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
@@ -68,7 +75,7 @@ def _denoiser(args: argparse.Namespace, shape: tuple[int, ...]) -> Denoiser:
         return vj.dncnn(args.weights)
     if args.weights is not None:
         raise ValueError("--weights is only for --denoiser dncnn")
-    return vj.wavelet() if args.denoiser == "wavelet" else vj.soft_threshold()
+    return vj.wavelet() if args.denoiser == "wavelet" else vj.sparse()
 
 
 def _score(args: argparse.Namespace, x: np.ndarray, truth: np.ndarray) -> float:
@@ -84,6 +91,10 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, setup.shape)
     truth = None if args.truth is None else read_truth(args.truth, setup.shape, args.order)
     denoiser = _denoiser(args, setup.shape)
+    if (args.low, args.high) != (None, None):
+        if setup.A.complex_input or (setup.A.is_real and np.iscomplexobj(setup.y)):
+            raise ValueError("--low and --high need a real signal, and this one is complex")
+        denoiser = vj.bounded(denoiser, args.low, args.high)
 
     start = time.perf_counter()
     solution = vj.solve(

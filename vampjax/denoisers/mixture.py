@@ -1,0 +1,117 @@
+"""`sparse()`: the posterior mean under a spike at 0 and Gaussian slabs that it fits to its input.
+
+Values are in units of the noise's standard deviation per real number. A complex entry has two
+`parts` and enters by its magnitude.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array, lax
+
+from vampjax.arguments import as_inexact
+
+# The fit sees only a histogram, so its cost does not grow with the signal.
+_BINS, _EM_STEPS = 256, 60
+# Per candidate: which components it has, the spike first, and which of them have a mean.
+_IS_USED = np.array([[1, 1, 0, 0], [1, 1, 1, 1]] * 2, bool)
+_IS_SHIFTED = np.array([[0, 0, 0, 0]] * 2 + [[0, 1, 1, 1]] * 2, bool) & _IS_USED
+_IS_SLAB = np.arange(4) > 0
+
+
+class Mixture(NamedTuple):
+    """The components lie along the last axis."""
+
+    weights: Array
+    means: Array
+    variances: Array
+
+    def log_joint(self, values: Array, parts: int) -> Array:
+        """Of each noisy value, along a new first axis, and each component."""
+        spread, offsets = 1 + self.variances, values[:, None] - self.means
+        return jnp.log(self.weights) - (parts * jnp.log(spread) + offsets**2 / spread) / 2
+
+
+def _histogram(values: Array) -> tuple[Array, Array]:
+    """Bins that widen with the value. Each value is split between two, so the fit is smooth."""
+    squeezed = jnp.arcsinh(values)
+    top = jnp.maximum(jnp.max(jnp.abs(squeezed)), 1)
+    position = (squeezed / top + 1) * (_BINS - 1) / 2
+    lower = jnp.clip(position.astype(jnp.int32), 0, _BINS - 2)
+    counts = jnp.zeros(_BINS, values.dtype).at[lower].add(lower + 1 - position)
+    centres = jnp.sinh(top * jnp.linspace(-1, 1, _BINS, dtype=values.dtype))
+    return centres, counts.at[lower + 1].add(position - lower)
+
+
+def _fit(
+    centres: Array, counts: Array, parts: int, is_used: Array, is_shifted: Array
+) -> tuple[Mixture, Array]:
+    """One candidate by EM, and its log evidence by the Bayesian information criterion."""
+    size, zeros = jnp.sum(counts), jnp.zeros(4, counts.dtype)
+
+    def step(_: Array, mixture: Mixture) -> Mixture:
+        shares = counts[:, None] * jax.nn.softmax(mixture.log_joint(centres, parts))
+        # One imagined member keeps a component alive, for a signal that has yet to emerge.
+        members = jnp.sum(shares, axis=0) + is_used
+        shares /= jnp.maximum(members - is_used, 1e-6)
+        means = jnp.sum(shares * centres[:, None], axis=0) * is_shifted
+        spread = jnp.sum(shares * (centres[:, None] - means) ** 2, axis=0) / parts
+        # A slab narrower than the noise could not be told from the spike.
+        return Mixture(members / jnp.sum(members), means, jnp.maximum(spread - 1, 1) * _IS_SLAB)
+
+    weights = jnp.where(_IS_SLAB, zeros + 0.05, 1) * is_used
+    variances = centres[-1] ** (zeros + np.array([0, 1.7, 1.1, 0.5], counts.dtype)) * _IS_SLAB
+    mixture = lax.fori_loop(0, _EM_STEPS, step, Mixture(weights / weights.sum(), zeros, variances))
+    # Less what all candidates share near 0, or float32 would lose their differences.
+    gains = jax.nn.logsumexp(mixture.log_joint(centres, parts), axis=1)
+    gains += jnp.minimum(centres**2, 9) / 2
+    freedom = 2 * jnp.sum(is_used & _IS_SLAB) + jnp.sum(is_shifted)
+    return mixture, jnp.sum(counts * gains) - freedom * jnp.log(size) / 2
+
+
+def learn_mixture(values: Array, parts: int) -> Mixture:
+    """One slab or three, about 0 or not, each candidate weighed by its evidence."""
+    histogram, count = _histogram(values), 4 if parts == 1 else 2
+    fit = jax.vmap(lambda *candidate: _fit(*histogram, parts, *candidate))
+    candidates, evidence = fit(_IS_USED[:count], _IS_SHIFTED[:count])
+    weighed = candidates._replace(weights=candidates.weights * jax.nn.softmax(evidence)[:, None])
+    return jax.tree.map(lambda field: field[_IS_USED[:count]], weighed)
+
+
+class Sparse(struct.PyTreeNode):
+    is_scale_free = True
+
+    def __call__(self, noisy: Array, variance: Array) -> Array:
+        return self.with_divergence(as_inexact("noisy", noisy), variance)[0]
+
+    @jax.jit
+    def with_divergence(
+        self, noisy: Array, variance: Array, probe: Array | None = None
+    ) -> tuple[Array, Array]:
+        parts, size = 1 + jnp.iscomplexobj(noisy), jnp.abs(noisy)
+        least = 1e-9 * lax.stop_gradient(jnp.max(size)) + jnp.finfo(size.dtype).tiny
+        unit = jnp.maximum(jnp.sqrt(variance / parts), least).astype(size.dtype)
+        values = (size if parts == 2 else noisy).ravel() / unit
+        mixture = learn_mixture(lax.stop_gradient(values), parts)
+
+        shares = jax.nn.softmax(mixture.log_joint(values, parts))
+        gains = mixture.variances / (1 + mixture.variances)
+        guesses = mixture.means + gains * (values[:, None] - mixture.means)
+        mean, gain = jnp.sum(shares * guesses, axis=1), jnp.sum(shares * gains, axis=1)
+        # The slope of a posterior mean is the posterior's variance, in these units.
+        doubt = jnp.sum(shares * (guesses - mean[:, None]) ** 2, axis=1)
+        estimate = noisy.ravel() * gain if parts == 2 else unit * mean
+        return estimate.reshape(noisy.shape), jnp.mean(gain + doubt / parts)
+
+
+def sparse() -> Sparse:
+    """For signals with few non-zeros, real or complex, in any units. It learns their prior.
+
+    >>> noisy = jnp.zeros(200).at[::20].set(5.0) + 0.1 * jnp.cos(jnp.arange(200))
+    >>> abs(sparse()(noisy, 0.01)[:3]).round(1).tolist()
+    [5.0, 0.0, 0.0]
+    """
+    return Sparse()
