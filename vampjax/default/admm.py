@@ -19,7 +19,7 @@ from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
 from vampjax.driver import Call, Report, Run
-from vampjax.operators.flat import choose
+from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
 from vampjax.problem.outliers import mean_over, row_variances
 from vampjax.problem.setup import Inputs, Setup
@@ -57,7 +57,7 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, is_learned: bool) -> State:
+def _retune(state: State, is_late: Array, doubt: Array) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point = state.point
     search = state.search.watch(point.readings, state.drift.size, point.level)
@@ -73,7 +73,7 @@ def _retune(state: State, is_late: Array, is_learned: bool) -> State:
         # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
         level=level,
-        penalty=search.penalty(point.readings, level, is_learned),
+        penalty=search.penalty(point.readings, level, doubt),
     )
     return state._replace(
         point=choose(search.phase == DONE, point, tuned),
@@ -95,6 +95,7 @@ def run_admm(
         bulk_gain(problem.A, key),
     )
     row_gain = gain * flat.size / jnp.sum(problem.live_rows)
+    doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
 
     def alternate(state: State, t: Array) -> tuple[_Point, Array]:
@@ -128,7 +129,7 @@ def run_admm(
             point=point._replace(readings=readings),
             drift=state.drift.next(point.estimate, residual, tame, row_gain, t),
         )
-        return _retune(state, first + t >= last_search, problem.learn_noise)
+        return _retune(state, first + t >= last_search, doubt)
 
     def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""

@@ -45,12 +45,15 @@ class Search(NamedTuple):
         level = self.factors[1] * jnp.minimum(tuning.LEVEL * readings.room * error, highest)
         return jnp.maximum(level, jnp.minimum(tuning.DRIFT * drift, ceiling) * (self.phase < 0))
 
-    def penalty(self, readings: Readings, level: Array, is_learned: bool) -> Array:
+    def penalty(self, readings: Readings, level: Array, doubt: Array) -> Array:
+        """`doubt` is the relative standard error of a learned noise variance, and else 0."""
         # Noise that is fitted leaves less misfit, so a learned variance could talk itself down to
         # nothing. Only a trial may show that under a third of the unseen misfit is noise.
         noise_var = jnp.maximum(
-            readings.noise_var, is_learned * self.factors[0] * readings.unseen / 3
+            readings.noise_var, (doubt > 0) * self.factors[0] * readings.unseen / 3
         )
+        # Too high a penalty only slows the fit, where too low a one lets noise through.
+        noise_var *= 1 + 2 * doubt
         # Noise that gets through leaves room too, so the fit's own freedom must also be watched.
         restraint = jnp.minimum((readings.share / tuning.SHARE) ** 4, 3)
         weight = jnp.maximum(tuning.PENALTY / jnp.sqrt(readings.room), restraint)
