@@ -187,6 +187,14 @@ def test_a_picture_with_pure_whites_is_inpainted_without_an_alarm():
     assert psnr(vj.solve(A, A(x), vj.dncnn()).x, x) > 18
 
 
+@pytest.mark.parametrize("low", [0, -1])
+def test_whole_numbers_are_not_taken_for_saturation(low):
+    for rng in map(np.random.default_rng, range(6)):
+        matrix, x = rng.choice([low, 1.0], (200, 500)), np.float32(rng.permutation(500) < 5)
+        sol = vj.solve(vj.as_operator(matrix), matrix @ x, vj.soft_threshold())
+        assert nmse_db(sol.x, x) < -40
+
+
 def test_a_large_pedestal_costs_little():
     A, y, denoiser, x, _ = blurred(camera(), np.random.default_rng(0))
     plain, raised = (np.asarray(vj.solve(A, y + c, denoiser).x, float) - c for c in (0, 3e4))

@@ -14,6 +14,8 @@ from vampjax.solution import Status, first_status
 _CERTAIN = 6
 # The share of y's energy from which a misfit spoils the estimate.
 _HARMFUL = 0.02
+# A misfit this far below an error of y is no trace of that error.
+_EXACT = 1e-5
 
 
 def _is_along(direction: Array, residual: Array, y: Array, rows: Array) -> Array:
@@ -64,11 +66,13 @@ def diagnose(
     if parts == (1, 2):
         real, imaginary = jnp.split(fitted, 2)
         has_phase = is_peaked | _is_along(jnp.concatenate([-imaginary, real]), residual, y, rows)
+    # Under a mask x is simply as saturated as y, and an exact fit shows that nothing was cut.
+    is_clipped = (cut > run.sound.noise_var) & ~survey.is_pointwise
+    is_clipped &= jnp.sum(residual**2) > _EXACT * rows * cut
     status = first_status(
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),
-        # Under a mask, x is simply as saturated as y.
-        ((cut > run.sound.noise_var) & ~survey.is_pointwise, Status.SATURATED),
+        (is_clipped, Status.SATURATED),
         (is_peaked | is_unexplained, Status.UNEXPLAINED),
         default=run.status,
     )

@@ -97,7 +97,7 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
 @jax.jit(static_argnums=3)
 def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
     # What VAMP found wild under a model that failed counts for nothing.
-    # This stage measures the rounding of A's products too, so it assumes only that of y.
+    # This stage measures the rounding of A's products, and so assumes only that of y.
     setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     end, run = run_admm(inputs, setup, found.reach, call, method, before._replace(status=status))

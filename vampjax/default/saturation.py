@@ -21,7 +21,9 @@ def saturation(problem: Problem) -> Saturation:
     ends = jnp.stack([ranked, ranked[(rows - 1 - index) % ranked.size]])
     depths = jnp.where(index < rows, ends - ends[:, :1], 0)
     counts = jnp.sum((depths == 0) & (index < rows), axis=1, keepdims=True)
-    is_piled = counts > 2 + rows / 200
+    # Whole numbers tie too, but then the next value is at least as frequent as the last.
+    following = jnp.take_along_axis(depths, counts * jnp.array([1, 2]) - jnp.arange(2), axis=1)
+    is_piled = (counts > 2 + rows / 200) & (following[:, :1] != following[:, 1:])
     # A tail thins out, so it reached about twice as far out as the same number of values reach in.
     # Zeros are spared, since rays that miss the object and empty bins give them too.
     is_mirrored = is_piled & (ends[:, :1] != 0) & (index < 2 * counts)

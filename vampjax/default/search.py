@@ -52,7 +52,7 @@ class Search(NamedTuple):
         noise_var = jnp.maximum(
             readings.noise_var, (doubt > 0) * self.factors[0] * readings.unseen / 3
         )
-        # Too high a penalty only slows the fit, where too low a one lets noise through.
+        # A penalty that is slightly high costs little, where a low one lets noise through.
         noise_var *= 1 + 2 * doubt
         # Noise that gets through leaves room too, so the fit's own freedom must also be watched.
         restraint = jnp.minimum((readings.share / tuning.SHARE) ** 4, 3)

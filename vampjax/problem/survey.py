@@ -27,10 +27,8 @@ def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array]:
     response = A.adjoint(A(signal))
     scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
     outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
-    is_even, is_pointwise = (
-        ~(outside < 0.3 * jnp.sum(scattered)),
-        ~jnp.any(response * (signal == 0)),
-    )
+    is_even = ~(outside < 0.3 * jnp.sum(scattered))
+    is_pointwise = ~jnp.any(response * (signal == 0))
     return is_even, is_pointwise, ratio(jnp.sum(response**2), jnp.sum(signal * response))
 
 
