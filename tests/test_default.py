@@ -80,6 +80,7 @@ class Smoother(struct.PyTreeNode):
         return noisy / 2 + (up + down + left + right) / 8 + self.tilt * (down - up)
 
 
+@pytest.mark.slow
 def test_mirroring_cancels_a_denoisers_tilt_and_changes_nothing_else():
     x, A = camera(), imaging_operator("inpainting", 64, 0)
     y, noise_var = vj.measure(0, A, x, 30)
@@ -116,6 +117,7 @@ def test_a_second_stage_that_ends_far_worse_than_the_first_is_undone_and_not_ok(
     assert nmse_db(sol.x, problem.x) < -38
 
 
+@pytest.mark.slow
 def test_a_plateau_in_a_tiny_problem_is_not_taken_for_convergence():
     case = Case("sparse", "fijl", "sparse", 2**12, 0.02, 100, 40, seed=3)
     A, y, noise_var, denoiser, x = build(case, data=None)[0]

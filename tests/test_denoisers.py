@@ -51,6 +51,7 @@ def test_sparse_learns_the_prior_that_it_is_not_told(scale, is_complex):
     assert_allclose(its_slope, slope, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0.0, 3.0])
 @pytest.mark.parametrize("variance", [0.0, 1e-4])
 def test_sparse_keeps_a_constant(value, variance):

@@ -106,6 +106,7 @@ def test_a_mask_on_y_removes_those_rows_or_is_refused():
         vj.as_operator(np.ma.masked_less(np.asarray(A.matrix), -3))
 
 
+@pytest.mark.slow
 def test_x_is_zero_where_all_coil_maps_vanish():
     is_inside = np.hypot(*np.indices((64, 64)) - 32) < 28
     A = vj.fourier(variable_density_mask(64, 0.3, 0), coils=coil_maps(64, 2) * is_inside)
@@ -122,6 +123,7 @@ def test_a_true_image_never_passes_for_amplified_errors(kind):
     assert jax.jit(excess_share)(Flat.of(A, A(x)), jax.random.key(0), flatten(x)) < 0.005
 
 
+@pytest.mark.slow
 def test_a_crop_is_deblurred_with_valid_borders():
     x = camera()
     A = vj.convolution(KERNEL, x.shape, boundary="valid")
@@ -153,6 +155,7 @@ def test_only_a_named_method_is_advised_to_leave_method_out():
     assert "leave method out" in named.replace(status=np.int32(Status.DIVERGED)).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 3, -5, -15])
 def test_a_calibrated_error_bar_holds_in_heavy_noise(snr_db):
     x, A = sparse_signal(2**15, 0.05, 0), vj.fijl(0, 2**15, 0.4, 1)
@@ -182,11 +185,13 @@ def test_clipped_highlights_are_named_and_the_remedy_works():
     assert psnr(masked.x, x) > psnr(sol.x, x)
 
 
+@pytest.mark.slow
 def test_a_picture_with_pure_whites_is_inpainted_without_an_alarm():
     x, A = np.minimum(2 * camera(), 1), imaging_operator("inpainting", 64, 0)
     assert psnr(vj.solve(A, A(x), vj.dncnn()).x, x) > 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [0, -1])
 def test_whole_numbers_are_not_taken_for_saturation(low):
     for rng in map(np.random.default_rng, range(6)):

@@ -39,12 +39,14 @@ def test_exact_on_a_dense_complex_matrix_agrees_with_the_default():
     assert abs(nmse_db(default, x) - nmse_db(exact, x)) < 1
 
 
+@pytest.mark.slow
 def test_colour_image():
     x = (skimage.data.astronaut().reshape(64, 8, 64, 8, 3).mean((1, 3)) / 255).astype(np.float32)
     sol, _ = recover(vj.fijl(0, x.shape, 0.25, 10), x, vj.dncnn())
     assert psnr(sol.x, x) > 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3001,), (20, 18, 16)])
 def test_lines_and_volumes_with_wavelets(shape):
     radius = np.linalg.norm(np.indices(shape).T / shape - 0.5, axis=-1).T
