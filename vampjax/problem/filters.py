@@ -26,18 +26,16 @@ _PROBED_ENTRIES, _MOST_VECTORS = 2**18, 16
 
 
 class _Copies(NamedTuple):
-    """A on the first `count` rows of an array, so that one Lanczos run averages over them."""
+    """A on the first `used` rows of an array, so that one Lanczos run averages over them."""
 
     A: LinearMap
-    count: Array
+    used: Array
 
     def _each(self, product: Callable[[Array], Array], vectors: Array, size: int) -> Array:
         if len(vectors) == 1:
             return product(vectors[0])[None]
         blank = jnp.zeros((len(vectors), size), vectors.dtype)
-        return lax.fori_loop(
-            0, self.count, lambda i, out: out.at[i].set(product(vectors[i])), blank
-        )
+        return lax.fori_loop(0, self.used, lambda i, out: out.at[i].set(product(vectors[i])), blank)
 
     def __call__(self, x: Array) -> Array:
         return self._each(self.A, x, self.A.rows)
@@ -63,7 +61,7 @@ class FilterProbe(NamedTuple):
     is_tall: Array
     size: Array  # the dimension of the side that the probe lives on
     steps: Array
-    count: Array  # of the vectors in use
+    used: Array  # how many of the vectors
 
 
 class FilterTraces(NamedTuple):
@@ -120,7 +118,7 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
 
 def extend_probe(A: LinearMap, probe: FilterProbe) -> FilterProbe:
     """Take one more Lanczos step."""
-    lanczos, alpha = lanczos_step(_Copies(A, probe.count), probe.lanczos)
+    lanczos, alpha = lanczos_step(_Copies(A, probe.used), probe.lanczos)
     # Started on the signal's side, the same run is half a step ahead.
     diagonal = jnp.where(probe.is_tall, probe.lanczos.beta, alpha) ** 2
     below = jnp.where(probe.is_tall, alpha, lanczos.beta) ** 2

@@ -106,10 +106,10 @@ def heading_notes(
                 f"line {number} could be a heading or data: {text[:60]!r}. "
                 "Correct it, or start it with # if it is a heading"
             )
-        could_be_value = (
-            width == 1 and number == headings[-1].number and _ENDS_IN_NUMBER.search(text)
+        is_last = number == headings[-1].number
+        could_be_value = width == 1 and (
+            lines.is_mistyped_number(text) or (is_last and _ENDS_IN_NUMBER.search(text))
         )
-        could_be_value = could_be_value or (width == 1 and lines.is_mistyped_number(text))
         if not (could_be_row or could_be_value or lines.mentions_value(text)):
             return
         yield f"line {number} is skipped as a heading, though it holds a number: {text[:60]!r}"
