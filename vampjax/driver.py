@@ -25,6 +25,7 @@ class Call(NamedTuple):
     key: Array
     truth: Array | None
     listener: Array | None
+    x0: Array | None = None
 
     def subkey(self, purpose: str) -> Array:
         keys = jax.random.split(jax.random.fold_in(self.key, 0x50), 3)

@@ -1,6 +1,5 @@
 """`solve`: check the arguments, run the method, and warn about a result that is not ok."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -10,26 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vampjax import paper
 from vampjax.arguments import as_key, check_count, check_number, check_variance, is_traced
-from vampjax.default import policy
 from vampjax.default.auto import Auto
 from vampjax.denoisers.bounds import Bounded
 from vampjax.denoisers.divergence import Denoiser, as_denoiser
-from vampjax.denoisers.planes import is_multichannel
+from vampjax.dispatch import Given, run
 from vampjax.driver import Call
 from vampjax.linear.base import Method, check_method
 from vampjax.operators.base import Operator, check_operator, checked_array
-from vampjax.problem.setup import Inputs
 from vampjax.progress import Listener, listening
 from vampjax.solution import Solution, SolveWarning, Status
 
-# A, y, the mask of y and the noise variance.
-_Given = tuple[Operator, Array, Array | None, Array | None]
-
 _MAX_ITERS, _TOL = 100, 1e-3
-# From this size one problem keeps a CPU busy, and a batch would only wait for its slowest member.
-_SEQUENTIAL_SIZE = 2**14
 
 
 def solve(
@@ -87,15 +78,13 @@ def solve(
         check_variance("noise_var", noise_var)
         noise_var = jnp.asarray(noise_var, y.real.dtype)
 
-    problem = (A, y, is_masked, noise_var)
+    problem = Given(A, y, is_masked, noise_var)
     call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None)
-    # An eager call runs the stages one by one, and so compiles only those that it reaches.
-    run = _traced_run if is_traced(problem, call) else _run
-    if progress and run is _traced_run:
+    if progress and is_traced(problem, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):
         plain = call._replace(tol=jnp.asarray(_TOL, y.real.dtype), truth=None)
-        problem = (*problem[:3], run(problem, plain, Auto(), _MAX_ITERS).noise_var)
+        problem = problem._replace(noise_var=run(problem, plain, Auto(), _MAX_ITERS).noise_var)
     if progress:
         with listening(progress, max_iters) as listener:
             call = call._replace(listener=jnp.asarray(listener))
@@ -123,31 +112,3 @@ def _checked_measurements(A: Operator, given: Any) -> Array:
             "y is complex but A gives real measurements: check that they belong together"
         )
     return y
-
-
-@jax.jit
-def _inputs(problem: _Given, call: Call) -> Inputs:
-    shape = problem[0].input_shape
-    channels = shape[-1] if is_multichannel(shape) else 1
-    return Inputs.of(*problem, channels, call.subkey("inspection"))
-
-
-def _run(problem: _Given, call: Call, method: Method, max_iters: int) -> Solution:
-    if isinstance(method, Auto):
-        return policy.solve(_inputs(problem, call), call, method, max_iters)
-    return paper.solve(_inputs(problem, call), call, method, max_iters)
-
-
-@jax.jit(static_argnums=(2, 3))
-def _traced_run(problem: _Given, call: Call, method: Method, max_iters: int) -> Solution:
-    run = functools.partial(_run, method=method, max_iters=max_iters)
-    is_large = math.prod(problem[0].input_shape) >= _SEQUENTIAL_SIZE
-    if not (is_large and jax.default_backend() == "cpu" and jax.device_count() == 1):
-        return run(problem, call)
-    # A user's closures may hold batched values, which a batching rule must get as arguments.
-    program, result = jax.make_jaxpr(run, return_shape=True)(problem, call)
-    one_by_one = jax.custom_batching.sequential_vmap(
-        lambda closed, leaves: jax.core.eval_jaxpr(program.jaxpr, closed, *leaves)
-    )
-    leaves = one_by_one(program.consts, jax.tree.leaves((problem, call)))
-    return jax.tree.unflatten(jax.tree.structure(result), leaves)

@@ -36,6 +36,10 @@ class Setup(struct.PyTreeNode):
     def signal(self, flat: Array) -> Array:
         return unflatten(self.confine(flat) * self.x_unit, self.shape)
 
+    def flat(self, signal: Array) -> Array:
+        """The inverse of `signal`."""
+        return self.confine(flatten(signal) / self.x_unit)
+
     def variance(self, normalised: Array) -> Array:
         return normalised * self.problem.planes[0] * self.x_unit * self.x_unit
 

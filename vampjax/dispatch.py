@@ -1,0 +1,62 @@
+"""Run a method on checked arguments with white noise, eagerly or under JAX's transformations."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from vampjax import paper
+from vampjax.arguments import is_traced
+from vampjax.default import policy
+from vampjax.default.auto import Auto
+from vampjax.denoisers.planes import is_multichannel
+from vampjax.driver import Call
+from vampjax.linear.base import Method
+from vampjax.operators.base import Operator
+from vampjax.problem.setup import Inputs
+from vampjax.solution import Solution
+
+# From this size one problem keeps a CPU busy, and a batch would only wait for its slowest member.
+_SEQUENTIAL_SIZE = 2**14
+
+
+class Given(NamedTuple):
+    A: Operator
+    y: Array
+    is_masked: Array | None
+    noise_var: Array | None
+
+
+def run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
+    """An eager call runs the stages one by one, and so compiles only those that it reaches."""
+    return (_traced_run if is_traced(given, call) else _run)(given, call, method, max_iters)
+
+
+@jax.jit
+def _inputs(given: Given, call: Call) -> Inputs:
+    shape = given.A.input_shape
+    channels = shape[-1] if is_multichannel(shape) else 1
+    return Inputs.of(*given, channels, call.subkey("inspection"))
+
+
+def _run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
+    if isinstance(method, Auto):
+        return policy.solve(_inputs(given, call), call, method, max_iters)
+    return paper.solve(_inputs(given, call), call, method, max_iters)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _traced_run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
+    staged = functools.partial(_run, method=method, max_iters=max_iters)
+    is_large = math.prod(given.A.input_shape) >= _SEQUENTIAL_SIZE
+    if not (is_large and jax.default_backend() == "cpu" and jax.device_count() == 1):
+        return staged(given, call)
+    # A user's closures may hold batched values, which a batching rule must get as arguments.
+    program, result = jax.make_jaxpr(staged, return_shape=True)(given, call)
+    one_by_one = jax.custom_batching.sequential_vmap(
+        lambda closed, leaves: jax.core.eval_jaxpr(program.jaxpr, closed, *leaves)
+    )
+    leaves = one_by_one(program.consts, jax.tree.leaves((given, call)))
+    return jax.tree.unflatten(jax.tree.structure(result), leaves)
