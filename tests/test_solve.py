@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vampjax as vj
-from vampjax import Status, solver
+from vampjax import Status, dispatch
 from vampjax.default import policy
 
 
@@ -33,7 +33,7 @@ def test_tol_zero_runs_every_iteration():
 
 
 def test_a_new_draw_does_not_recompile_and_an_unused_stage_never_compiles():
-    stages = (solver._inputs, policy._begin, policy._vamp, policy._finish)
+    stages = (dispatch._inputs, policy._begin, policy._vamp, policy._finish)
     unused = policy._screen._cache_size(), policy._admm._cache_size()
     sparse_problem(size=3000).solve()
     compiled = [stage._cache_size() for stage in stages]
