@@ -81,6 +81,16 @@ def start(setup: Setup, call: Call, max_iters: int) -> Run:
     return Run(none, status, Iterate(origin, none, zero, zero), history)
 
 
+def first_guess(setup: Setup, call: Call, plain: Array) -> tuple[Array, Array]:
+    """Where to start, and whether that is x0, which must explain y better than `plain` does."""
+    if call.x0 is None:
+        return plain, jnp.asarray(False)
+    guess = setup.flat(call.x0)
+    misfits = lax.map(setup.problem.misfit, jnp.stack([guess, plain]))
+    is_warm = misfits[0] < misfits[1]
+    return jnp.where(is_warm, guess, plain), is_warm
+
+
 def drive(
     step: Callable[[_State, Run], tuple[_State, Report]],
     state: _State,

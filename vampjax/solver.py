@@ -30,11 +30,12 @@ def solve(
     noise_var: Array | float | None = None,
     method: Method | None = None,
     max_iters: int = _MAX_ITERS,
-    tol: float = _TOL,
+    tol: float | None = None,
     key: Array | int | None = None,
     truth: Any = None,
     *,
     progress: bool | Listener = False,
+    x0: Any = None,
 ) -> Solution:
     """Recover x from y = Ax + w, alternating a linear estimate with `denoiser`.
 
@@ -70,6 +71,7 @@ def solve(
     y = _checked_measurements(A, y)
     denoiser = as_denoiser(denoiser)
     check_count("max_iters", max_iters)
+    tol = (_TOL if x0 is None else 0.03) if tol is None else tol
     check_number("tol", tol, "finite, 0 or more", lambda value: 0 <= value < math.inf)
     key = as_key(0 if key is None else key)
     if truth is not None:
@@ -79,7 +81,7 @@ def solve(
         noise_var = jnp.asarray(noise_var, y.real.dtype)
 
     problem = Given(A, y, is_masked, noise_var)
-    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None)
+    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None, None if x0 is None else jnp.asarray(x0))
     if progress and is_traced(problem, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):

@@ -57,7 +57,7 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, doubt: Array) -> State:
+def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point = state.point
     search = state.search.watch(point.readings, state.drift.size, point.level)
@@ -65,7 +65,8 @@ def _retune(state: State, is_late: Array, doubt: Array) -> State:
     is_over = (search.patience == 0) | is_late
     point = choose(is_over & ~is_kept, state.saved, point)
     search = choose(is_over, following, search)
-    search = search._replace(phase=jnp.where(is_late, DONE, search.phase))
+    is_done = is_late | (is_hasty & (search.phase >= 0))
+    search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
     level = search.level(point.readings, state.drift.size)
     level = jnp.maximum(level, tuning.COOLING * point.level)
@@ -85,7 +86,7 @@ def _retune(state: State, is_late: Array, doubt: Array) -> State:
 def run_admm(
     inputs: Inputs, setup: Setup, reach: Array, call: Call, method: Auto, run: Run
 ) -> tuple[State, Run]:
-    """It starts afresh, because an earlier stage's estimate has seen the rows to be left out."""
+    """It starts from x0 or afresh: an earlier stage's estimate has seen the rows to be left out."""
     problem, prior, first = setup.problem, Prior(call.denoiser, setup), run.iteration
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
@@ -97,6 +98,10 @@ def run_admm(
     row_gain = gain * flat.size / jnp.sum(problem.live_rows)
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
+
+    start, is_warm = driver.first_guess(setup, call, flat)
+    # Trials seek gains that so loose a tolerance gives up.
+    is_hasty = is_warm & (call.tol >= tuning.GAIN)
 
     def alternate(state: State, t: Array) -> tuple[_Point, Array]:
         is_finishing = state.search.phase == DONE
@@ -111,6 +116,7 @@ def run_admm(
         fit, steps = solve_normal(problem, is_seen, point.penalty, target, point.fit, most)
         # Nothing is known at first, so all that the first fit holds could be error.
         first_level = mean_over((fit - flat) ** 2, is_inside) + problem.rounding_var
+        first_level *= jnp.where(is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving.
@@ -125,11 +131,11 @@ def run_admm(
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.is_wild, holdout)
         readings = readings.next(problem, tame, residual, dual / point.level, contrast)
-        state = state._replace(
-            point=point._replace(readings=readings),
-            drift=state.drift.next(point.estimate, residual, tame, row_gain, t),
-        )
-        return _retune(state, first + t >= last_search, doubt)
+        drift = state.drift.next(point.estimate, residual, tame, row_gain, t)
+        # The first round takes in what has changed since x0, so only the second shows a drift.
+        drift = drift._replace(size=jnp.where(is_warm & (t < 2 * ROUND), 0, drift.size))
+        state = state._replace(point=point._replace(readings=readings), drift=drift)
+        return _retune(state, first + t >= last_search, is_hasty, doubt)
 
     def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
@@ -172,7 +178,7 @@ def run_admm(
     # The first room and penalty are typical ones, and are soon forgotten.
     zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
     readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero)
-    point = _Point(flat, flat, jnp.zeros_like(flat), zero, gain / 2, readings)
-    drift = Drift(flat, first_residual, zero)
-    state = State(point, point, Search.start(gain), drift, nothing, flat, jnp.int32(0))
+    point = _Point(start, start, jnp.zeros_like(flat), zero, gain / 2, readings)
+    drift = Drift(start, first_residual, zero)
+    state = State(point, point, Search.start(gain, is_warm), drift, nothing, start, jnp.int32(0))
     return driver.drive(step, state, run, setup, call)

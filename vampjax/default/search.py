@@ -30,9 +30,11 @@ class Search(NamedTuple):
     gain: Array  # the mean eigenvalue of AᵀA, but for the few that stand out
 
     @classmethod
-    def start(cls, gain: Array) -> "Search":
+    def start(cls, gain: Array, is_warm: Array | bool) -> "Search":
         factors, none = jnp.ones(2, gain.dtype), gain + jnp.inf
-        return cls(jnp.int32(_OPENING), none, none, jnp.int32(ROUND), factors, gain)
+        phase = jnp.where(is_warm, _SETTLING, _OPENING).astype(jnp.int32)
+        patience = jnp.where(is_warm, 2 * ROUND + 1, ROUND).astype(jnp.int32)
+        return cls(phase, none, none, patience, factors, gain)
 
     def level(self, readings: Readings, drift: Array | float = 0.0) -> Array:
         """The denoiser's variance to head for."""

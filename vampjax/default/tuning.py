@@ -6,6 +6,8 @@ LEVEL = 5.0
 CEILING = 1.0
 # The same for the round in which the held rows come in.
 REHEAT = 2.0
+# Its first value in a start from x0, against the same variance.
+WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
 # It falls by at most this factor per iteration, and by its square once all rows have come in.

@@ -10,7 +10,7 @@ from vampjax.default.auto import Auto, AutoState
 from vampjax.denoisers.divergence import extrinsic
 from vampjax.driver import Call, Iterate, Report, Run
 from vampjax.error_bar import Forecast, checked_error, squared_error
-from vampjax.linear.base import Feedback
+from vampjax.linear.base import Feedback, Message
 from vampjax.operators.flat import choose
 from vampjax.prior import Prior
 from vampjax.problem.setup import Setup
@@ -19,6 +19,8 @@ from vampjax.stopping import Trend, judge, recent_mean, rounding
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
 _STEADY_ROWS = 1024
+# A rise of v_AB that matters to the error bar, and a forecast that no denoiser's flaws explain.
+_RISE, _HIDDEN = 1.03, 4.0
 
 
 class State(NamedTuple):
@@ -29,6 +31,26 @@ class State(NamedTuple):
     answer: Array  # the last estimate or, where v_AB no longer falls, a mean of the last ones
     calibrated: Array
     confirmed: Iterate  # the last one after which the model still held
+    is_surfacing: Array  # the error of x0 is still coming into A's view
+
+
+def _surface(state: State, message: Message, is_first: Array) -> tuple[State, Array]:
+    """Bring the error of x0 into view, and return the variance to tell the denoiser.
+
+    x0 was fitted to the same rows, so most of its error lies where they miss it. v_AB then starts
+    too low, and its rise is no divergence. The denoiser's forecast shows an error that stays hidden.
+    """
+    hidden = state.forecast.model / message.v_ba
+    is_hidden = state.is_surfacing & (hidden > _HIDDEN)
+    is_surfacing = state.is_surfacing & (is_first | (message.v_ab > _RISE * state.trend.last))
+    is_surfacing |= is_hidden
+    infinity = message.v_ab + jnp.inf
+    forgotten = state._replace(
+        linear=state.linear._replace(lowest_v_ab=infinity),
+        trend=state.trend._replace(lowest=infinity),
+    )
+    state = choose(is_surfacing, forgotten, state)._replace(is_surfacing=is_surfacing)
+    return state, message.v_ab * jnp.where(is_hidden, hidden, 1)
 
 
 def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, Run]:
@@ -40,7 +62,9 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration
         linear, message = method.step(problem, state.linear, state.feedback)
-        v_ab = message.v_ab
+        state, v_ab = state._replace(linear=linear), message.v_ab
+        if call.x0 is not None:
+            state, v_ab = _surface(state, message, t == 0)
         estimate, divergence = denoised = prior.with_divergence(message.x_ab, v_ab, probe)
         x_ba, gamma = extrinsic(message.x_ab, estimate, divergence)
         forecast = state.forecast.next(v_ab, gamma, message.v_ba, t == 0)
@@ -49,13 +73,14 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         mse, calibrated = checked_error(v_ab, gamma, *models, linear.measured, snr)
         # The first forecast has not been measured yet.
         mse = jnp.where(t == 0, squared_error(v_ab, forecast.v_ba, gamma), mse)
-        calibrated &= t > 0
+        calibrated &= (t > 0) & ~state.is_surfacing
 
-        trend = state.trend.next(v_ab, estimate, call.tol)
+        trend = state.trend.next(message.v_ab, estimate, call.tol)
         trend = trend._replace(stalled=jnp.where(linear.is_held_back, 0, trend.stalled))
         answer = recent_mean(state.answer, estimate, trend.stalled)
         change = jnp.mean((answer - state.answer) ** 2)
         tol, may_stop = jnp.where(linear.is_held_back, 0, call.tol), (call.tol > 0) & (t > 0)
+        may_stop &= ~state.is_surfacing
         status, is_sound = judge(message, denoised, trend, change, mse, tol, may_stop, caution)
         status = jnp.where(linear.model_holds, status, Status.DIVERGED.value)
 
@@ -63,17 +88,21 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         record = History(v_ab, message.v_ba, jnp.int32(message.steps), mse, None)
         report = Report(answer, message.noise_var, record, status, is_sound & linear.model_holds)
         confirmed = choose(linear.model_holds, run.sound, state.confirmed)
-        return State(linear, feedback, forecast, trend, answer, calibrated, confirmed), report
+        found = feedback, forecast, trend, answer, calibrated, confirmed
+        return State(state.linear, *found, state.is_surfacing), report
 
     origin, zero = run.sound.x, run.sound.mse
+    linear = method.init(problem, call.subkey("method"), run.max_iters)
+    start, is_warm = driver.first_guess(setup, call, linear.last.x_ab)
     state = State(
-        method.init(problem, call.subkey("method"), run.max_iters),
+        linear._replace(last=linear.last._replace(x_ab=start)),
         Feedback(run.iteration, origin, origin, zero, zero),
         Forecast(zero, zero),
         Trend.start(zero),
         origin,
         jnp.asarray(True),
         run.sound,
+        is_warm,
     )
     state, run = driver.drive(step, state, run, setup, call)
     # A bad estimate only shows in the check that follows it.
