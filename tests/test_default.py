@@ -155,6 +155,15 @@ def test_the_second_stage_takes_any_kind_of_image(float64, channels, dtype):
     assert psnr(sol.x, x) > psnr(y, x) + 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [15, 25, 35])
+def test_a_thresholding_denoiser_does_not_let_the_noise_through(snr_db):
+    x, A = camera(), vj.convolution(np.ones((5, 5), "f4") / 25, (64, 64), boundary="reflect")
+    for seed in range(3):
+        y = vj.measure(seed, A, x, snr_db)[0]
+        assert psnr(vj.solve(A, y, vj.wavelet(), key=seed).x, x) > psnr(y, x) + 2
+
+
 @pytest.mark.parametrize("snr_db", [15, 25])
 def test_a_mild_blur_does_not_let_the_noise_through(snr_db):
     profile = np.exp(-2.0 * np.arange(-6, 7) ** 2)

@@ -57,7 +57,7 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array) -> State:
+def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: float) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point = state.point
     search = state.search.watch(point.readings, state.drift.size, point.level)
@@ -74,7 +74,7 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array) -> Stat
         # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
         level=level,
-        penalty=search.penalty(point.readings, level, doubt),
+        penalty=search.penalty(point.readings, level, doubt, least),
     )
     return state._replace(
         point=choose(search.phase == DONE, point, tuned),
@@ -99,6 +99,8 @@ def run_admm(
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
 
+    # Below a Gaussian prior's penalty, noise that passes a threshold stays there and grows.
+    least = 0.0 if getattr(call.denoiser, "is_mirror_symmetric", False) else 1.0
     start, is_warm = driver.first_guess(setup, call, flat)
     # Trials seek gains that so loose a tolerance gives up.
     is_hasty = is_warm & (call.tol >= tuning.GAIN)
@@ -135,7 +137,7 @@ def run_admm(
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(size=jnp.where(is_warm & (t < 2 * ROUND), 0, drift.size))
         state = state._replace(point=point._replace(readings=readings), drift=drift)
-        return _retune(state, first + t >= last_search, is_hasty, doubt)
+        return _retune(state, first + t >= last_search, is_hasty, doubt, least)
 
     def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""

@@ -47,8 +47,11 @@ class Search(NamedTuple):
         level = self.factors[1] * jnp.minimum(tuning.LEVEL * readings.room * error, highest)
         return jnp.maximum(level, jnp.minimum(tuning.DRIFT * drift, ceiling) * (self.phase < 0))
 
-    def penalty(self, readings: Readings, level: Array, doubt: Array) -> Array:
-        """`doubt` is the relative standard error of a learned noise variance, and else 0."""
+    def penalty(self, readings: Readings, level: Array, doubt: Array, least: float) -> Array:
+        """At least `least` times a Gaussian prior's, but for what trials have shown.
+
+        `doubt` is the relative standard error of a learned noise variance, and else 0.
+        """
         # Noise that is fitted leaves less misfit, so a learned variance could talk itself down to
         # nothing. Only a trial may show that under a third of the unseen misfit is noise.
         noise_var = jnp.maximum(
@@ -57,7 +60,7 @@ class Search(NamedTuple):
         # A penalty that is slightly high costs little, where a low one lets noise through.
         noise_var *= 1 + 2 * doubt
         # Noise that gets through leaves room too, so the fit's own freedom must also be watched.
-        restraint = jnp.minimum((readings.share / tuning.SHARE) ** 4, 3)
+        restraint = jnp.clip((readings.share / tuning.SHARE) ** 4, least, 3)
         weight = jnp.maximum(tuning.PENALTY / jnp.sqrt(readings.room), restraint)
         return self.factors[0] * weight * noise_var / level
 
