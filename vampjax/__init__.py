@@ -13,6 +13,8 @@ from vampjax.linear.adaptive import AdaptiveCG
 from vampjax.linear.cg import CG
 from vampjax.linear.exact import Exact
 from vampjax.linear.warm import WarmCG
+from vampjax.noise.clipped import clipped
+from vampjax.noise.poisson import poisson
 from vampjax.operators.adapters import as_operator
 from vampjax.operators.algebra import stack
 from vampjax.operators.base import Operator
@@ -48,6 +50,7 @@ __all__ = [
     "blocks",
     "bounded",
     "check_adjoint",
+    "clipped",
     "convolution",
     "distribute",
     "dncnn",
@@ -58,6 +61,7 @@ __all__ = [
     "load_dncnn",
     "measure",
     "nufft",
+    "poisson",
     "radon",
     "soft_threshold",
     "solve",

@@ -15,6 +15,8 @@ from vampjax.problem.setup import Setup
 from vampjax.solution import RUNNING, History, Status
 
 _State = TypeVar("_State")
+# For a solve that carries on from another, or that another carries on from. It costs about 0.1 dB.
+LOOSE_TOL = 0.03
 
 
 class Call(NamedTuple):

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     COMPLEX_SIGNAL = 13
     AMPLIFIED = 14
     SATURATED = 15
+    HIDDEN_OFFSET = 16
 
     @property
     def message(self) -> str:
@@ -56,8 +57,8 @@ _MESSAGES = {
         "x is the last sound iterate. Try the denoiser alone on a noisy signal."
     ),
     Status.NONFINITE_MEASUREMENTS: (
-        "y holds NaN or Inf. Mask those entries with numpy.ma.masked_invalid, "
-        "or drop them and their rows of A."
+        "y holds NaN or Inf. If those entries are missing, give them a noise_var of inf, "
+        "or mask them with numpy.ma.masked_invalid."
     ),
     Status.INVALID_NOISE_VAR: "noise_var is negative or not finite. Pass None to have it learned.",
     Status.INVALID_OPERATOR: (
@@ -81,7 +82,7 @@ _MESSAGES = {
         "If y is mostly noise, pass noise_var."
     ),
     Status.BASELINE: (
-        "y has a constant baseline that A cannot explain. Subtract it, or give A a column of ones."
+        "y has a constant baseline that A cannot explain. Subtract it, or pass fit_offset=True."
     ),
     Status.COMPLEX_SIGNAL: (
         "y fits no real signal, so the object probably has a phase. "
@@ -94,7 +95,12 @@ _MESSAGES = {
     ),
     Status.SATURATED: (
         "y piles up at an end of its range, and what was cut off there outweighs the noise. "
-        "Mask those entries, as with numpy.ma.masked_equal(y, y.max()), or measure at a lower gain."
+        "Give the limit, as in noise=vampjax.clipped(high=y.max()), or measure at a lower gain."
+    ),
+    Status.HIDDEN_OFFSET: (
+        "A maps a constant signal to a constant y, and the denoiser allows any level, so nothing "
+        "tells the offset from the level of x. x is right only up to a constant. "
+        "Subtract a measured baseline, or leave fit_offset out."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."
@@ -125,7 +131,7 @@ class Solution(struct.PyTreeNode):
     `mse` estimates the mean of |x − truth|² without the truth. It and the variances in `history`
     are only rough guides where `calibrated` is false, as the Gaussian error model then failed
     or could not be confirmed. `outliers`, shaped like y, marks the wild entries that were set
-    aside.
+    aside. `offset` is the baseline of y that `fit_offset` found, and else 0.
     """
 
     x: Array
@@ -137,6 +143,7 @@ class Solution(struct.PyTreeNode):
     history: History
     outliers: Array = None  # type: ignore[assignment]
     is_named: Array | bool = False  # a method was chosen by name, which changes the remedies
+    offset: Array | float = 0.0
 
     @property
     def ok(self) -> Array:
@@ -163,9 +170,11 @@ class Solution(struct.PyTreeNode):
             "x": f"{self.x.dtype} {self.x.shape}",
             "status": f"{names[0]}. {self.message}",
             "iterations": f"{self.num_iters}, with {np.sum(self.history.cg_steps)} CG steps",
-            "noise_var": f"{self.noise_var:.3g}",
+            "noise_var": "per entry" if np.ndim(self.noise_var) else f"{self.noise_var:.3g}",
             "mse": f"{self.mse:.3g} ({'estimated' if self.calibrated else 'not calibrated'})",
         }
+        if self.offset:
+            rows["offset"] = f"{self.offset:.4g}"
         if np.any(self.outliers):
             rows["outliers"] = f"{np.sum(self.outliers)} entries of y were set aside"
         return "Solution\n" + "\n".join(f"  {name:<11}{text}" for name, text in rows.items())

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vampjax.arguments import as_key, check_count, check_number, check_variance, is_traced
+from vampjax.arguments import as_key, check_count, check_number, is_traced
 from vampjax.default.auto import Auto
 from vampjax.denoisers.bounds import Bounded
 from vampjax.denoisers.divergence import Denoiser, as_denoiser
 from vampjax.dispatch import Given, run
-from vampjax.driver import Call
+from vampjax.driver import LOOSE_TOL, Call
 from vampjax.linear.base import Method, check_method
-from vampjax.operators.base import Operator, check_operator, checked_array
+from vampjax.noise import passes
+from vampjax.noise.arguments import checked_detector, checked_noise_var
+from vampjax.noise.model import Noise
+from vampjax.operators.base import Operator, check_operator, checked_array, with_field
 from vampjax.progress import Listener, listening
 from vampjax.solution import Solution, SolveWarning, Status
 
@@ -35,6 +38,8 @@ def solve(
     truth: Any = None,
     *,
     progress: bool | Listener = False,
+    noise: Noise | None = None,
+    fit_offset: bool = False,
     x0: Any = None,
 ) -> Solution:
     """Recover x from y = Ax + w, alternating a linear estimate with `denoiser`.
@@ -44,15 +49,19 @@ def solve(
         y: the measurements, of shape `A.output_shape`. Their precision is the solve's. The default
             method leaves out the masked entries of a `numpy.ma` array.
         denoiser: a JAX function `(noisy, variance) -> estimate`, such as `dncnn()`.
-        noise_var: the mean of |w|² per entry of y. `None` learns it, which for a named `method`
-            takes a default solve first.
+        noise_var: the mean of |w|² per entry of y: one number, or an array like y in which `inf`
+            marks a missing entry. `None` learns one number, which for a named `method` takes a
+            default solve first.
         method: how the linear estimate is made. `None` is `Auto()`.
         max_iters: the most iterations to run.
         tol: stop when an iteration's squared step is under `tol` times the estimated squared
-            error. 0 runs all `max_iters`.
+            error. 0 runs all `max_iters`. `None` is 0.001, or 0.03 with `x0`.
         key: seeds the random probes.
         truth: the true signal. It fills `history.nmse` and steers nothing.
         progress: `True` shows a bar; a function is called with `(iteration, estimated_mse)`.
+        noise: `poisson(...)` or `clipped(...)`, where y is not simply Ax + w.
+        fit_offset: whether y holds an unknown constant, which is then found as `sol.offset`.
+        x0: where to start: the `x` of an earlier solve, such as the last frame of a scene.
 
     >>> import vampjax as vj
     >>> x = jnp.zeros(4096).at[::32].set(1.0)
@@ -65,34 +74,45 @@ def solve(
     check_operator(A)
     method = Auto() if method is None else method
     check_method(method)
+    if not isinstance(method, Auto):
+        _refuse_extras(noise_var, noise, fit_offset, x0)
     is_masked = None
     if np.ma.is_masked(y) and isinstance(method, Auto):
         y, is_masked = y.filled(0), jnp.asarray(y.mask)
     y = _checked_measurements(A, y)
     denoiser = as_denoiser(denoiser)
     check_count("max_iters", max_iters)
-    tol = (_TOL if x0 is None else 0.03) if tol is None else tol
+    tol = (_TOL if x0 is None else LOOSE_TOL) if tol is None else tol
     check_number("tol", tol, "finite, 0 or more", lambda value: 0 <= value < math.inf)
     key = as_key(0 if key is None else key)
     if truth is not None:
         truth = checked_array("truth", truth, A.input_shape, "input_shape")
+    if x0 is not None:
+        x0 = _checked_start(A, y, x0)
     if noise_var is not None:
-        check_variance("noise_var", noise_var)
-        noise_var = jnp.asarray(noise_var, y.real.dtype)
+        noise_var = checked_noise_var(noise_var, y)
 
-    problem = Given(A, y, is_masked, noise_var)
-    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None, None if x0 is None else jnp.asarray(x0))
-    if progress and is_traced(problem, call):
+    given = Given(A, y, is_masked, noise_var)
+    detector = checked_detector(given, noise, fit_offset)
+    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None, x0)
+    if progress and is_traced(given, detector, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):
         plain = call._replace(tol=jnp.asarray(_TOL, y.real.dtype), truth=None)
-        problem = problem._replace(noise_var=run(problem, plain, Auto(), _MAX_ITERS).noise_var)
+        given = given._replace(noise_var=run(given, plain, Auto(), _MAX_ITERS).noise_var)
+
+    def solved(call: Call) -> Solution:
+        if detector is None:
+            return run(given, call, method, max_iters)
+        return passes.solve(detector, call, method, max_iters)
+
     if progress:
         with listening(progress, max_iters) as listener:
-            call = call._replace(listener=jnp.asarray(listener))
-            solution = jax.block_until_ready(run(problem, call, method, max_iters))
+            solution = jax.block_until_ready(solved(call._replace(listener=jnp.asarray(listener))))
     else:
-        solution = run(problem, call, method, max_iters)
+        solution = solved(call)
+    if noise_var is not None and noise is None:
+        solution = solution.replace(noise_var=noise_var)
     if isinstance(denoiser, Bounded):
         # Changes of unit and running means can round past a limit.
         solution = solution.replace(x=denoiser.clip(solution.x))
@@ -101,6 +121,28 @@ def solve(
             raise ValueError(solution.message)
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
+
+
+def _refuse_extras(noise_var: Any, noise: Noise | None, fit_offset: bool, x0: Any) -> None:
+    extras = {
+        "a noise_var per entry": np.ndim(noise_var) > 0,
+        "noise": noise is not None,
+        "fit_offset": fit_offset,
+        "x0": x0 is not None,
+    }
+    for name, is_used in extras.items():
+        if is_used:
+            raise ValueError(f"{name} needs the default method: leave method out")
+
+
+def _checked_start(A: Operator, y: Array, given: Any) -> Array:
+    x0 = checked_array("x0", given.x if isinstance(given, Solution) else given, A.input_shape, "input_shape")
+    is_complex = A.complex_input or (A.is_real and jnp.iscomplexobj(y))
+    if jnp.iscomplexobj(x0) and not is_complex:
+        raise ValueError("x0 is complex but the signal is real: check that they belong together")
+    if not is_traced(x0) and not np.isfinite(x0).all():
+        raise ValueError("x0 holds NaN or Inf: leave it out, or fill those entries")
+    return with_field(x0, is_complex, y)
 
 
 def _checked_measurements(A: Operator, given: Any) -> Array:
