@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def solve(
     def solved(call: Call) -> Solution:
         if detector is None:
             return run(given, call, method, max_iters)
-        return passes.solve(detector, call, method, max_iters)
+        return passes.solve(detector, call, cast(Auto, method), max_iters)
 
     if progress:
         with listening(progress, max_iters) as listener:
@@ -136,7 +136,9 @@ def _refuse_extras(noise_var: Any, noise: Noise | None, fit_offset: bool, x0: An
 
 
 def _checked_start(A: Operator, y: Array, given: Any) -> Array:
-    x0 = checked_array("x0", given.x if isinstance(given, Solution) else given, A.input_shape, "input_shape")
+    x0 = checked_array(
+        "x0", given.x if isinstance(given, Solution) else given, A.input_shape, "input_shape"
+    )
     is_complex = A.complex_input or (A.is_real and jnp.iscomplexobj(y))
     if jnp.iscomplexobj(x0) and not is_complex:
         raise ValueError("x0 is complex but the signal is real: check that they belong together")
@@ -147,7 +149,7 @@ def _checked_start(A: Operator, y: Array, given: Any) -> Array:
 
 def _checked_measurements(A: Operator, given: Any) -> Array:
     y = checked_array("y", given, A.output_shape, "output_shape")
-    if not is_traced(y) and not np.any(y) and np.any(given):
+    if not is_traced(y) and not np.asarray(y).any() and np.asarray(given).any():
         raise ValueError(f"y is too small for {y.dtype}, and rounds to 0: rescale it")
     if A.complex_output and not jnp.iscomplexobj(y):
         y = y.astype(jnp.promote_types(y.dtype, jnp.complex64))

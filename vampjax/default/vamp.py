@@ -38,7 +38,7 @@ def _surface(state: State, message: Message, is_first: Array) -> tuple[State, Ar
     """Bring the error of x0 into view, and return the variance to tell the denoiser.
 
     x0 was fitted to the same rows, so most of its error lies where they miss it. v_AB then starts
-    too low, and its rise is no divergence. The denoiser's forecast shows an error that stays hidden.
+    too low, and its rise is no divergence. What stays hidden shows in the denoiser's forecast.
     """
     hidden = state.forecast.model / message.v_ba
     is_hidden = state.is_surfacing & (hidden > _HIDDEN)

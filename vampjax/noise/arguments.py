@@ -16,7 +16,9 @@ from vampjax.noise.passes import Detector
 def _check_like_y(name: str, values: Any, y: Array) -> None:
     """An axis may be of length 1, but none may be left out, since it would be unclear which."""
     shape = np.shape(values)
-    is_fitting = len(shape) == y.ndim and all(n in (1, m) for n, m in zip(shape, y.shape, strict=True))
+    is_fitting = len(shape) == y.ndim and all(
+        n in (1, m) for n, m in zip(shape, y.shape, strict=True)
+    )
     if shape and not is_fitting:
         raise ValueError(
             f"{name} must be one number, or an array of y's shape {y.shape}; got shape {shape}"
@@ -46,7 +48,7 @@ def checked_detector(given: Given, noise: Any, fit_offset: Any) -> Detector | No
     A, y, is_masked, noise_var = given
     if not isinstance(fit_offset, bool | np.bool_):
         raise ValueError(f"fit_offset must be True or False; got {fit_offset!r}")
-    if noise is None and not fit_offset and np.ndim(noise_var) == 0:
+    if noise is None and not fit_offset and (noise_var is None or noise_var.ndim == 0):
         return None
     if noise is not None:
         if not isinstance(noise, Noise):

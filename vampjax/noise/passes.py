@@ -19,7 +19,7 @@ from vampjax.noise.model import Fit, Gaussian, Noise
 from vampjax.noise.review import check_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.base import Operator
-from vampjax.operators.flat import choose, ratio
+from vampjax.operators.flat import ratio
 from vampjax.solution import Solution, Status
 
 _MOST_PASSES = 20
@@ -91,8 +91,8 @@ def _begin(detector: Detector, call: Call) -> tuple[Array | None, _State]:
 def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Given, Call]:
     values, variances = state.stand_in
     whitener = Whitener.of(jnp.where(state.is_wild, jnp.inf, variances), detector.fits_offset)
-    noise_var = jnp.where(jnp.all(variances >= 0), whitener.variance, jnp.nan)
-    noise_var = None if detector.learns_noise else noise_var
+    told = jnp.where(jnp.all(variances >= 0), whitener.variance, jnp.nan)
+    noise_var = None if detector.learns_noise else told
     given = dispatch.Given(Whitened.of(whitener, detector.A), whitener(values), None, noise_var)
     is_rough = (state.passes == 0) & (not detector.is_gaussian)
     tol = jnp.where(is_rough, jnp.maximum(call.tol, LOOSE_TOL), call.tol)
@@ -117,9 +117,9 @@ def _refine(
     following, is_exact = detector.noise.next(data, fit), detector.noise.is_exact(data)
 
     has_bounds = jnp.any(used.is_present & ~is_exact)
-    has_moved = jnp.mean((found.x - state.x0) ** 2) > _STILL * found.mse
+    has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * found.mse
     is_due = (state.passes == 1) | (_change(fit, following) > _SETTLED) | (has_bounds & has_moved)
-    found = choose(has_bounds, excuse_peaks(A, given.y, found), found)
+    found = excuse_peaks(A, given.y, found)
     found = found.replace(
         status=jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status),
         noise_var=data.mean(jnp.where(is_exact, following.variances, data.variances)),
@@ -161,9 +161,7 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
     def advance(state: _State) -> tuple[_State, Solution]:
         given, inner = _whiten(detector, call, state)
         found = dispatch.run(given, inner, method, max_iters)
-        state, found = _conclude(detector, call, norms, given, state, found)
-        if DEBUG: print('   ',found.num_iters, found.status, 10*jnp.log10(found.history.nmse[-1]), found.noise_var, found.outliers.sum())
-        return state, found
+        return _conclude(detector, call, norms, given, state, found)
 
     if not is_traced(detector, call):
         while state.is_due:
@@ -176,4 +174,3 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
             lambda loop: loop[0].is_due, lambda loop: advance(loop[0]), (state, blank)
         )
     return found
-DEBUG=[]

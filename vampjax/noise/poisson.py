@@ -5,22 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
 
 from vampjax.arguments import as_inexact, is_traced
 from vampjax.noise.model import Fit, Gaussian, Noise
-from vampjax.problem.outliers import mean_over
 
+# The share of each variance that comes from the mean of y. Where the fit is dark it is unsure.
+_POOLED = 0.25
 
 
 class Poisson(Noise):
-    """Weighs each entry by its fitted mean, which at a fixed point is the Poisson likelihood."""
+    """Takes each entry's variance from its fitted mean, since its own count would bias x low."""
 
     scale: Array
     background: Array
-    k0: float=0.
-    k1: float=1.
-    k2: float=0.
 
     def can_learn(self, data: Gaussian) -> bool:
         return False
@@ -39,17 +36,17 @@ class Poisson(Noise):
                 "y is mostly between 0 and one count: give poisson the value of one count as scale"
             )
 
+    def _stand_in(self, data: Gaussian, fitted: Array | float, share: float) -> Gaussian:
+        """The variance is that of `fitted`, but for a `share` from the mean of y."""
+        values = data.values - self.background
+        mean = (1 - share) * jnp.maximum(fitted, 0) + share * jnp.maximum(data.mean(values), 0)
+        return Gaussian(values, self.scale * (mean + self.background) + data.variances)
+
     def first(self, data: Gaussian) -> Gaussian:
-        mean = jnp.maximum(data.mean(data.values), 0)
-        return Gaussian(data.values - self.background, self.scale * mean + data.variances)
+        return self._stand_in(data, 0.0, 1.0)
 
     def next(self, data: Gaussian, fit: Fit) -> Gaussian:
-        # The expected positive part of an uncertain mean, so that dark entries keep some variance.
-        mean, deviation = jnp.maximum(fit.mean + self.background, 0), self.k1*jnp.sqrt(fit.doubt)
-        score = mean / jnp.where(deviation > 0, deviation, 1)
-        expected = mean * norm.cdf(score) + deviation * norm.pdf(score)
-        expected += self.k0*data.mean(data.values)+self.k2*self.scale
-        return Gaussian(data.values - self.background, self.scale * expected + data.variances)
+        return self._stand_in(data, fit.mean, _POOLED)
 
 
 def poisson(scale: Any = 1.0, background: Any = 0.0) -> Poisson:
@@ -62,6 +59,6 @@ def poisson(scale: Any = 1.0, background: Any = 0.0) -> Poisson:
         raise ValueError("scale and background must be real")
     if not is_traced(scale) and not np.all(np.isfinite(scale) & (np.asarray(scale) > 0)):
         raise ValueError("scale must be finite and above 0: it is the value of one count in y")
-    if not is_traced(background) and not np.all(np.isfinite(background)):
-        raise ValueError("background must be finite")
+    if not is_traced(background) and not np.all(np.isfinite(background) & (background >= 0)):
+        raise ValueError("background must be finite, 0 or more: it is a mean of counts, times scale")
     return Poisson(scale, background)

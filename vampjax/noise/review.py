@@ -14,8 +14,11 @@ def _size(values: Array) -> Array:
 
 
 def excuse_peaks(A: Whitened, y: Array, found: Solution) -> Solution:
-    """Only the few bounds near their limit leave a residual, which is then no sign of a fault."""
-    is_explained = _size(y - A(found.x)) < 0.5**0.5 * _size(y)
+    """Noise that is not Gaussian may leave its residual in a few rows, which is then no fault."""
+    rows, unit = jnp.sum(A.whitener.weights > 0), _size(y)
+    left, whole = (jnp.sum((values / unit) ** 2) for values in (y - A(found.x), y))
+    noise = rows * (jnp.sqrt(found.noise_var) / unit) ** 2
+    is_explained = left < (whole + noise) / 2
     is_excused = (found.status == Status.UNEXPLAINED.value) & is_explained
     return found.replace(status=jnp.where(is_excused, Status.CONVERGED.value, found.status))
 

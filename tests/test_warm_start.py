@@ -1,0 +1,47 @@
+"""x0: an earlier solution saves iterations, and any other start does little harm."""
+
+import numpy as np
+import pytest
+from common import PRIOR, camera, nmse_db, sparse_problem
+from scipy.ndimage import shift
+from support.problems import decibels, imaging_operator, mean_square
+
+import vampjax as vj
+
+
+def _frames(A, x, later, denoiser):
+    """The later frame, solved cold and from the earlier one."""
+    first, second = (vj.measure(seed, A, signal, 40)[0] for seed, signal in enumerate((x, later)))
+    x0 = vj.solve(A, first, denoiser).x
+    return vj.solve(A, second, denoiser), vj.solve(A, second, denoiser, x0=x0)
+
+
+def test_the_next_sparse_frame_takes_under_half_the_iterations():
+    A, x, *_ = sparse_problem(seed=2)
+    later = x * (1 + 0.01 * np.random.default_rng(0).standard_normal(x.shape))
+    cold, warm = _frames(A, x, later, PRIOR)
+    assert warm.num_iters < cold.num_iters / 2
+    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
+    assert warm.calibrated
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["fijl", "fourier", "inpainting"])
+def test_the_next_picture_takes_under_half_the_iterations(kind):
+    x = camera(128)
+    later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
+    A = vj.fijl(0, x.shape, 0.25, 10) if kind == "fijl" else imaging_operator(kind, 128, 0)
+    cold, warm = _frames(A, x, later, vj.dncnn())
+    assert warm.ok
+    assert warm.num_iters < cold.num_iters / 2
+    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
+
+
+@pytest.mark.parametrize("kind", ["least squares", "garbage", "zero", "truth"])
+def test_no_start_hides_its_error(kind):
+    problem = A, x, y, _ = sparse_problem()
+    starts = {"least squares": A.adjoint(y / A.singular_values**2), "garbage": 1e30 * x[::-1]}
+    sol = problem.solve(x0=(starts | {"zero": 0 * x, "truth": x})[kind])
+    assert sol.calibrated
+    assert nmse_db(sol.x, x) < nmse_db(problem.solve().x, x) + 0.3
+    assert abs(decibels(sol.mse / mean_square(sol.x - x))) < 1
