@@ -60,13 +60,12 @@ def checked_detector(given: Given, noise: Any, fit_offset: Any) -> Detector | No
             raise ValueError("noise models need real measurements, and these are complex")
         for name, values in vars(noise).items():
             _check_like_y(name, values, y)
-    noise = Noise() if noise is None else noise
     variances = jnp.zeros_like(y.real) + (0 if noise_var is None else noise_var)
     if is_masked is not None:
         variances = jnp.where(is_masked, jnp.inf, variances)
     data = Gaussian(jnp.where(variances == jnp.inf, 0, y), variances)
-    if not is_traced(noise, data):
+    if noise is not None and not is_traced(noise, data):
         noise.check(data.values, noise_var is not None)
-    learns_noise = noise_var is None and noise.can_learn(data)
+    learns_noise = noise_var is None and (noise is None or noise.can_learn(data))
     noise = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.real.dtype), noise)
     return Detector(A, data, noise, learns_noise, bool(fit_offset))

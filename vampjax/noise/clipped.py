@@ -60,7 +60,7 @@ class Clipped(Noise):
         return self._stand_in(data, mean, data.mean((data.values - mean) ** 2))
 
     def next(self, data: Gaussian, fit: Fit) -> Gaussian:
-        return self._stand_in(data, fit.mean - fit.doubt * fit.pull(fit.used), fit.doubt)
+        return self._stand_in(data, fit.prediction, fit.doubt)
 
 
 def clipped(low: float | None = None, high: float | None = None) -> Clipped:

@@ -29,6 +29,11 @@ class Fit(NamedTuple):
     doubt: Array  # the variance with which the other entries predict it
     used: Gaussian
 
+    @property
+    def prediction(self) -> Array:
+        """The mean with each entry's own pull taken out."""
+        return self.mean - self.doubt * self.pull(self.used)
+
     def pull(self, stand_in: Gaussian) -> Array:
         """The slope of the stand-in's log likelihood at the fit."""
         is_finite = stand_in.is_present & (stand_in.variances > 0)
@@ -37,7 +42,7 @@ class Fit(NamedTuple):
 
 
 class Noise(struct.PyTreeNode):
-    """Gaussian noise. A subclass says how else y arises from Ax.
+    """A subclass says how y arises from Ax, through `first` and `next`.
 
     `data` holds y, and the variance of the Gaussian noise that the model adds to Ax.
     """
@@ -51,10 +56,10 @@ class Noise(struct.PyTreeNode):
 
     def first(self, data: Gaussian) -> Gaussian:
         """The stand-in for y before anything is known of x."""
-        return data
+        raise NotImplementedError
 
     def next(self, data: Gaussian, fit: Fit) -> Gaussian:
-        return data
+        raise NotImplementedError
 
     def is_exact(self, data: Gaussian) -> Array:
         """Where y is a value and no mere bound."""

@@ -29,32 +29,21 @@ _SETTLED = 0.05
 _STILL = 0.2
 # They know a row's norm to 13%.
 _PROBES = 32
-# Against the variance of y. It only weighs a bound against a value, until the noise is learned.
-_FIRST_NOISE_GUESS = 1e-3
 
 
 class Detector(struct.PyTreeNode):
-    """How y arose. Where the noise is learned, the variances of `data` only say what is missing."""
+    """How y arose. Where the noise is learned, the variances of `data` are only a first guess."""
 
     A: Operator
     data: Gaussian
-    noise: Noise
+    noise: Noise | None
     learns_noise: bool = struct.field(pytree_node=False)
     fits_offset: bool = struct.field(pytree_node=False)
 
-    @property
-    def is_gaussian(self) -> bool:
-        return type(self.noise) is Noise
-
-    def with_noise_var(self, noise_var: Array) -> Gaussian:
-        if not self.learns_noise:
-            return self.data
-        return self.data._replace(variances=jnp.where(self.data.is_present, noise_var, jnp.inf))
-
 
 class _State(NamedTuple):
+    data: Gaussian
     stand_in: Gaussian
-    noise_var: Array  # that it was made with, if that is learned
     x0: Array | None
     is_wild: Array  # left out of the offset's mean
     passes: Array
@@ -75,27 +64,26 @@ def _row_norms(A: Operator, like: Array, key: Array) -> Array:
 
 @jax.jit
 def _begin(detector: Detector, call: Call) -> tuple[Array | None, _State]:
-    A, data, x0, norms = detector.A, detector.data, call.x0, None
-    spread = data.mean(jnp.abs(data.values - data.mean(data.values)) ** 2)
-    stand_in, guess = data, _FIRST_NOISE_GUESS * spread
-    if not detector.is_gaussian:
-        stand_in = detector.noise.first(detector.with_noise_var(guess))
-        norms = _row_norms(A, data.values, call.subkey("inspection"))
-        # A start of 0 is as good as none, and lets all passes share one program.
-        x0 = jnp.zeros_like(jax.eval_shape(A.adjoint, data.values)) if x0 is None else x0
+    A, data = detector.A, detector.data
     nothing = jnp.zeros_like(data.is_present)
-    return norms, _State(stand_in, guess, x0, nothing, jnp.int32(0), jnp.asarray(True))
+    state = _State(data, data, call.x0, nothing, jnp.int32(0), jnp.asarray(True))
+    if detector.noise is None:
+        return None, state
+    # A start of 0 is as good as none, and lets all passes share one program.
+    x0 = jnp.zeros_like(jax.eval_shape(A.adjoint, data.values)) if call.x0 is None else call.x0
+    state = state._replace(stand_in=detector.noise.first(data), x0=x0)
+    return _row_norms(A, data.values, call.subkey("inspection")), state
 
 
 @jax.jit
 def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Given, Call]:
-    values, variances = state.stand_in
+    (values, variances), has_model = state.stand_in, detector.noise is not None
     whitener = Whitener.of(jnp.where(state.is_wild, jnp.inf, variances), detector.fits_offset)
     told = jnp.where(jnp.all(variances >= 0), whitener.variance, jnp.nan)
-    noise_var = None if detector.learns_noise else told
+    # A stand-in's noise lies mostly in a few rows, which would mislead the stages' own learning.
+    noise_var = None if detector.learns_noise and not has_model else told
     given = dispatch.Given(Whitened.of(whitener, detector.A), whitener(values), None, noise_var)
-    is_rough = (state.passes == 0) & (not detector.is_gaussian)
-    tol = jnp.where(is_rough, jnp.maximum(call.tol, LOOSE_TOL), call.tol)
+    tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, LOOSE_TOL), call.tol)
     return given, call._replace(x0=state.x0, tol=tol)
 
 
@@ -106,28 +94,34 @@ def _change(fit: Fit, following: Gaussian) -> Array:
     return ratio(jnp.sum(((new - old) * deviations) ** 2), jnp.sum((old * deviations) ** 2))
 
 
+def _relearned(data: Gaussian, fit: Fit, is_counted: Array) -> Gaussian:
+    """The noise variance is what the doubt leaves of the error of the entries' predictions."""
+    excess = (data.values - fit.prediction) ** 2 - fit.doubt
+    factor = ratio(*(jnp.sum(values, where=is_counted) for values in (excess, data.variances)))
+    factor = jnp.where(is_counted.any(), jnp.clip(factor, 0.25, 2), 1)
+    return data._replace(variances=data.variances * factor)
+
+
 def _refine(
-    detector: Detector, norms: Array, given: dispatch.Given, state: _State, found: Solution
+    detector: Detector, noise: Noise, norms: Array, state: _State, found: Solution
 ) -> tuple[_State, Solution]:
     """Ask the noise model for the next stand-in."""
-    A, used = cast(Whitened, given.A), state.stand_in
-    fit = Fit(detector.A(found.x) + found.offset, found.mse * norms, used)
-    noise_var = state.noise_var * ratio(found.noise_var, A.whitener.variance)
-    data = detector.with_noise_var(noise_var)
-    following, is_exact = detector.noise.next(data, fit), detector.noise.is_exact(data)
+    data, is_exact = state.data, noise.is_exact(state.data)
+    fit = Fit(detector.A(found.x) + found.offset, found.mse * norms, state.stand_in)
+    if detector.learns_noise:
+        data = _relearned(data, fit, is_exact & ~found.outliers & found.calibrated)
+    following = noise.next(data, fit)
 
-    has_bounds = jnp.any(used.is_present & ~is_exact)
     has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * found.mse
-    is_due = (state.passes == 1) | (_change(fit, following) > _SETTLED) | (has_bounds & has_moved)
-    found = excuse_peaks(A, given.y, found)
+    is_due = has_moved & jnp.any(fit.used.is_present & ~is_exact)
+    is_due |= (state.passes == 1) | (_change(fit, following) > _SETTLED)
     found = found.replace(
         status=jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status),
         noise_var=data.mean(jnp.where(is_exact, following.variances, data.variances)),
-        # Bounds alone leave the scale of x open.
-        calibrated=found.calibrated & ~is_due & is_exact.any(),
+        calibrated=found.calibrated & ~is_due & (data.mean(is_exact) > 0.5),
     )
     is_due |= state.is_due
-    return state._replace(stand_in=following, noise_var=noise_var, x0=found.x, is_due=is_due), found
+    return state._replace(data=data, stand_in=following, x0=found.x, is_due=is_due), found
 
 
 @jax.jit
@@ -149,13 +143,30 @@ def _conclude(
     if detector.fits_offset:
         offset = A.whitener.offset(state.stand_in.values - detector.A(found.x))
         found = check_offset(A, call.denoiser, found.replace(offset=offset))
-    if norms is not None:
-        state, found = _refine(detector, norms, given, state, found)
+    if detector.noise is not None:
+        found = excuse_peaks(A, given.y, found)
+        state, found = _refine(detector, detector.noise, cast(Array, norms), state, found)
     may_go_on = ((found.num_iters > 0) | is_due) & (state.passes < _MOST_PASSES)
     return state._replace(is_due=state.is_due & may_go_on), found
 
 
+def _piloted(detector: Detector, call: Call, method: Auto, max_iters: int) -> tuple[Detector, Call]:
+    """Learn the noise variance, and a start, from the entries that are no mere bounds."""
+    data = detector.data
+    is_exact = cast(Noise, detector.noise).is_exact(data)
+    exact = data._replace(variances=jnp.where(is_exact, data.variances, jnp.inf))
+    rough = call._replace(tol=jnp.maximum(call.tol, LOOSE_TOL))
+    pilot = solve(detector.replace(data=exact, noise=None), rough, method, max_iters)
+    spread = exact.mean((data.values - exact.mean(data.values)) ** 2)
+    # Too few values leave all of y to the noise. A guess that is far too low does less harm.
+    is_blind = (data.mean(is_exact) < 0.5) & (pilot.noise_var > spread / 4)
+    data = data._replace(variances=data.variances + pilot.noise_var / jnp.where(is_blind, 100, 1))
+    return detector.replace(data=data), call._replace(x0=pilot.x)
+
+
 def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solution:
+    if detector.noise is not None and detector.learns_noise:
+        detector, call = _piloted(detector, call, method, max_iters)
     norms, state = _begin(detector, call)
 
     def advance(state: _State) -> tuple[_State, Solution]:
@@ -166,11 +177,8 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
     if not is_traced(detector, call):
         while state.is_due:
             state, found = advance(state)
-    elif detector.is_gaussian and not detector.fits_offset:
-        state, found = advance(state)
-    else:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[1])
-        state, found = lax.while_loop(
-            lambda loop: loop[0].is_due, lambda loop: advance(loop[0]), (state, blank)
-        )
-    return found
+        return found
+    if detector.noise is None and not detector.fits_offset:
+        return advance(state)[1]
+    loop = state, jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[1])
+    return lax.while_loop(lambda loop: loop[0].is_due, lambda loop: advance(loop[0]), loop)[1]
