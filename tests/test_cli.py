@@ -125,6 +125,12 @@ OWN = "y.npy --matrix A.npy --shape 2 4"
         (f"{OWN} --truth gone.npy", "gone.npy: No such file"),
         (f"{OWN} --coils k.npy", "--coils is only for --kspace"),
         (f"{OWN} --psf photo.png", "exclude each other"),
+        (f"{OWN} --noise-var A.npy", "is 3×8 but y is 3"),
+        (f"{OWN} --noise-var -1", "--noise-var must be"),
+        (f"{OWN} --poisson 0", "--poisson must be above 0"),
+        (f"{OWN} --poisson 1 --clip-high 1", "exclude each other"),
+        (f"{OWN} --background 1", "only for --poisson"),
+        (f"{OWN} --clip-low 1 --clip-high 0", "must not be above"),
         ("photo.png --matrix A.npy --shape 8", "y has 4096 values (64×64) but the matrix is 3×8"),
         ("series.csv --matrix A.npy --shape 8", "the heading that pandas writes"),
         ("photo.png --psf A.npy -o A.npy", "would overwrite"),
@@ -300,3 +306,43 @@ def test_fine_tuning_writes_weights_that_load(photo):
     before, after = (vj.dncnn(path).fine.params["params"]["head"] for path in (None, "tuned.npz"))
     assert 0 < np.abs(after["kernel"] - before["kernel"]).max() < 0.05
     assert not list(photo.parent.glob("*.checkpoint"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shape"),
+    [
+        ("--matrix A.npy --shape 5 --order F", (4, 6)),
+        ("--psf psf.npy", (4, 6)),
+        ("--angles angles.npy", (4, 6)),
+        ("--kspace --coils y.npy", (4, 6, 2)),
+    ],
+)
+def test_a_file_of_variances_is_arranged_as_y_is(monkeypatch, arguments, shape):
+    y = np.random.default_rng(0).random(shape) * (1j if "kspace" in arguments else 1)
+    y[0, 0] = 0
+    arrays = {"y": y, "v": np.abs(y), "A": np.eye(24, 5), "psf": np.ones((2, 2))}
+    for name, values in (arrays | {"angles": np.arange(6) * 30}).items():
+        np.save(name, values)
+
+    def stop(A, y, *_, noise_var, **__):
+        assert_allclose(noise_var, np.abs(y))
+        raise Reached
+
+    monkeypatch.setattr(vj, "solve", stop)
+    with pytest.raises(Reached):
+        run(f"reconstruct y.npy {arguments} --noise-var v.npy --denoiser wavelet -o x.npy")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["--poisson 0.001", "--clip-high 6", "--fit-offset"])
+def test_noise_options_reach_the_solve(photo, options):
+    rng = np.random.default_rng(0)
+    matrix, x = rng.random((200, 300)), 1.0 * (np.arange(300) % 30 == 7)
+    y = 0.001 * rng.poisson(matrix @ x / 0.001)
+    y = {"--clip-high 6": np.minimum(y, 6), "--fit-offset": y + 40}.get(options, y)
+    for name, values in (("A", matrix), ("y", y)):
+        np.save(name, values)
+    own = "y.npy --matrix A.npy --shape 300 --denoiser sparse"
+    assert run(f"reconstruct {own} {options} -o x.npy") == 0
+    assert_allclose(np.load("x.npy"), x, atol=0.1)
+    assert (report(photo, "x.json")["offset"] or 40) == pytest.approx(40, abs=0.2)

@@ -9,8 +9,8 @@ import numpy as np
 
 import vampjax as vj
 from vampjax.archive import atomic_path
-from vampjax.arguments import check_count, check_number, check_variance
-from vampjax.cli import instruments
+from vampjax.arguments import check_count, check_number
+from vampjax.cli import instruments, noise
 from vampjax.cli.common import exit_code, psnr, sides
 from vampjax.cli.inputs import read_truth
 from vampjax.cli.targets import check_ending, check_targets
@@ -29,7 +29,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("input", help="a file from `vampjax simulate`, or your own y: a picture, FILE or FILE:NAME")
     add("-o", "--output", type=Path, required=True, help="a picture (.png, .tif, .jpg) or .npy")
     add("--report", type=Path, help="the JSON report (default: the output, ending in .json)")
-    add("--noise-var", type=float, help="per measurement (default: the file's, else learned)")
     add(
         "--denoiser",
         choices=("dncnn", "wavelet", "sparse"),
@@ -41,12 +40,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-iters", type=int, default=100, help="default %(default)s")
     add("--truth", help="the true picture or array, to report the PSNR")
     add("-q", "--quiet", action="store_true", help="no progress bar")
+    noise.configure(parser)
     instruments.configure(parser)
 
 
 def _check_arguments(args: argparse.Namespace) -> None:
     """Everything that can be checked before a file is read."""
     sources = [args.input, args.matrix, args.psf, args.coils, args.angles, args.truth, args.weights]
+    sources += noise.files(args)
     check_targets([args.output], sources)
     args.report = args.report or args.output.with_suffix(".json")
     check_targets([args.report], [*sources, args.output])
@@ -54,8 +55,7 @@ def _check_arguments(args: argparse.Namespace) -> None:
     check_count("--max-iters", args.max_iters)
     if args.max_iters > _MAX_ITERS:
         raise ValueError(f"--max-iters must be at most {_MAX_ITERS:,}; got {args.max_iters}")
-    if args.noise_var is not None:
-        check_variance("--noise-var", args.noise_var)
+    noise.check(args)
     for name in ("low", "high"):
         if getattr(args, name) is not None:
             check_number(f"--{name}", getattr(args, name), "a finite number")
@@ -84,10 +84,15 @@ def _score(args: argparse.Namespace, x: np.ndarray, truth: np.ndarray) -> float:
     return psnr(np.abs(x) if is_magnitude else x, truth)
 
 
+def _offset(solution: vj.Solution) -> float | list[float]:
+    offset = complex(solution.offset)
+    return [offset.real, offset.imag] if np.iscomplexobj(solution.offset) else offset.real
+
+
 def run(args: argparse.Namespace) -> int:
     _check_arguments(args)
     setup = instruments.load(args)
-    noise_var = setup.noise_var if args.noise_var is None else args.noise_var
+    noise_settings = noise.settings(args, setup)
     check_output(args.output, setup.shape)
     truth = None if args.truth is None else read_truth(args.truth, setup.shape, args.order)
     denoiser = _denoiser(args, setup.shape)
@@ -101,10 +106,10 @@ def run(args: argparse.Namespace) -> int:
         setup.A,
         setup.y,
         denoiser,
-        noise_var,
         max_iters=args.max_iters,
         truth=None if setup.frame else truth,
         progress=not args.quiet,
+        **noise_settings,
     )
     x = np.asarray(solution.x)[setup.frame]
     report = {
@@ -118,8 +123,9 @@ def run(args: argparse.Namespace) -> int:
         "denoiser": args.denoiser,
         "iterations": int(solution.num_iters),
         "cg_steps": int(solution.history.cg_steps.sum()),
-        "noise_var": float(solution.noise_var),
-        "noise_var_learned": noise_var is None,
+        "noise_var": float(np.mean(solution.noise_var)),
+        "noise_var_learned": noise_settings["noise_var"] is None and args.poisson is None,
+        "offset": _offset(solution) if args.fit_offset else None,
         "estimated_mse": float(solution.mse) if np.isfinite(solution.mse) else None,
         "calibrated": bool(solution.calibrated),
         "psnr": None if truth is None else _score(args, x, truth),

@@ -180,7 +180,13 @@ def run_admm(
     # The first room and penalty are typical ones, and are soon forgotten.
     zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
     readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero)
-    point = _Point(start, start, jnp.zeros_like(flat), zero, gain / 2, readings)
+    penalty = gain / 2
+    if call.x0 is not None:
+        # At the low first level, a typical penalty would let heavy noise undo x0.
+        misfit = mean_over((problem.y - problem.A(start)) ** 2, problem.live_rows)
+        level = tuning.WARM_LEVEL * mean_over((start - flat) ** 2, is_inside)
+        penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
+    point = _Point(start, start, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(start, first_residual, zero)
     state = State(point, point, Search.start(gain, is_warm), drift, nothing, start, jnp.int32(0))
     return driver.drive(step, state, run, setup, call)

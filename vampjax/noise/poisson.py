@@ -60,5 +60,7 @@ def poisson(scale: Any = 1.0, background: Any = 0.0) -> Poisson:
     if not is_traced(scale) and not np.all(np.isfinite(scale) & (np.asarray(scale) > 0)):
         raise ValueError("scale must be finite and above 0: it is the value of one count in y")
     if not is_traced(background) and not np.all(np.isfinite(background) & (background >= 0)):
-        raise ValueError("background must be finite, 0 or more: it is a mean of counts, times scale")
+        raise ValueError(
+            "background must be finite, 0 or more: it is a mean of counts, times scale"
+        )
     return Poisson(scale, background)

@@ -81,4 +81,9 @@ def load(args: argparse.Namespace) -> Setup:
     if _is_centred_on_corner(kspace, mask):
         note(f"check {args.input}: it is strongest in the corners, so centre it with fftshift")
     A = vj.fourier(mask, coils=maps, dtype=complex)
-    return Setup(A, kspace[:, mask].reshape(A.output_shape))
+
+    def arrange(values: np.ndarray) -> np.ndarray:
+        by_coil = values[None] if maps is None else _coils_first(args.input, values)
+        return by_coil[:, mask].reshape(A.output_shape)
+
+    return Setup(A, arrange(y), read_shape=y.shape, arrange=arrange)

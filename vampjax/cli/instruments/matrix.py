@@ -1,6 +1,7 @@
 """`--matrix`: the user's own y and A, checked against each other."""
 
 import argparse
+import functools
 import math
 from typing import Any
 
@@ -74,4 +75,6 @@ def load(args: argparse.Namespace) -> Setup:
         note(hint)
     if args.order == "F":
         matrix = matrix[:, np.arange(matrix.shape[1]).reshape(args.shape, order="F").ravel()]
-    return Setup(vj.as_operator(matrix, args.shape), y.ravel(args.order))
+    arrange = functools.partial(np.ravel, order=args.order)
+    A = vj.as_operator(matrix, args.shape)
+    return Setup(A, arrange(y), read_shape=y.shape, arrange=arrange)

@@ -99,11 +99,11 @@ def load(args: argparse.Namespace) -> Setup:
             f"{args.input} is {sides(y.shape) or 1} but a sinogram is views×bins: give one slice"
         )
     angles = _radians(args, len(y))
-    y = _by_view(args, y, len(angles))
+    read_shape, y = y.shape, _by_view(args, y, len(angles))
     bins = y.shape[1]
     if args.centre is not None:
         check_number("--centre", args.centre, f"from 0 to {bins - 1}", lambda c: 0 <= c <= bins - 1)
     spacing, shape = _spacing_and_shape(args, bins)
-    return Setup(
-        vj.radon(shape, angles, bins, spacing=spacing, centre=args.centre, fan=args.fan), y
-    )
+    A = vj.radon(shape, angles, bins, spacing=spacing, centre=args.centre, fan=args.fan)
+    arrange = np.asarray if y.shape == read_shape else np.transpose
+    return Setup(A, y, read_shape=read_shape, arrange=arrange)
