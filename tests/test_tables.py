@@ -246,22 +246,33 @@ def test_clean_tables_are_streamed(tmp_path, delimiter, shape):
     assert_array_equal(read_quickly(path), values)
 
 
+@pytest.mark.parametrize("ending", ["\n", ",\n", ",,\r\n"])
+@pytest.mark.parametrize("shape", [(3, 1), (800, 5)])
+def test_footers_and_trailing_separators_are_streamed(tmp_path, ending, shape):
+    path, values = tmp_path / "A.csv", np.random.default_rng(0).standard_normal(shape)
+    rows = (",".join(map(str, row)) + ending for row in values)
+    path.write_bytes("".join([*rows, "# gain 2.5, in µV\n\n% end\n"]).encode())
+    assert_array_equal(read_quickly(path), values)
+
+
 @pytest.mark.slow
 def test_the_quick_reader_never_differs_from_the_careful_one(tmp_path):
     rng, path, agreed = np.random.default_rng(4), tmp_path / "A.csv", 0
     cells = ["0", "1", "2", "05", "-0", "250", "1.250", "1.234"]
     cells += ["0.5", "3e2", "-7", "050", "", "1+2i", "(3)"]
-    for _ in range(1000):
+    for _ in range(3000):
         table = rng.choice(rng.choice(cells, 3), rng.integers(1, 4, 2))
         delimiter = pick(rng, ",", ";", " ", "\t", ", ")
         text = pick(
             rng, "", "", "a,b\n", ",a\n", "# c\n", "a 1\n", ",0\n", ";0;1\n", "index;a\n", '"a"\n'
         )
-        text += "".join(delimiter.join(row) + pick(rng, *"\n" * 8, "\n\n") for row in table)
+        end = pick(rng, "", "", delimiter, 2 * delimiter)
+        text += "".join(delimiter.join(row) + end + pick(rng, *"\n" * 8, "\n\n") for row in table)
+        text += pick(rng, "", "", "", "# 0.5\n", "% c", "#N/A\n", "#ABC\n", "# c\n1\n", ",\n# c")
         path.write_text(text)
         quick = read_quickly(path)
         if quick is not None:
             careful, notes = read_carefully(text)
             assert (quick.tolist(), []) == (careful.tolist(), notes), text
             agreed += 1
-    assert agreed > 150
+    assert agreed > 300

@@ -1,7 +1,9 @@
 """Stream a table of plain numbers through NumPy's parser, or leave it to the careful reader."""
 
 import csv
+import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -39,15 +41,31 @@ def _headings(file: IO[str]) -> tuple[list[Line], Line] | None:
     return None
 
 
+def _without_footer(chunk: str, before: str, file: IO[str]) -> str | None:
+    """`chunk` up to its first comment, or None unless only plain comments follow to the end."""
+    data = re.split("[#%]", chunk, maxsplit=1)[0]
+    footer = lines.normalise(chunk[len(data) :] + file.read(_CHUNK)).split("\n")
+    starts_line = (before + data).endswith("\n")
+    is_plain = all(
+        lines.is_comment(text) and not lines.may_be_error_cell(text) for text in footer if text
+    )
+    return data if starts_line and is_plain and not file.read(1) else None
+
+
 def _survey(file: IO[str], first: str) -> _Survey | None:
     """Scan the data, and give up at any sign that it is more than plain numbers."""
     number_forms = cells.COMMA_DECIMAL, cells.SPACED_NUMBER
     may_be_one_number = any(form.fullmatch(first.strip()) for form in number_forms)
     may_be_one_number &= "," in first or " " in first.strip()
     chunk, overlap = first + file.read(_CHUNK), ""
-    has_decimal_point = "." in chunk and _DECIMAL_POINT.search(chunk, 0, chunk.rfind("\n"))
+    opening = re.split("[#%]", chunk, maxsplit=1)[0]
+    has_decimal_point = "." in opening and _DECIMAL_POINT.search(opening, 0, opening.rfind("\n"))
     breaks = trailing_breaks = points = units = 0
     while chunk:
+        if "#" in chunk or "%" in chunk:
+            if (above := _without_footer(chunk, overlap, file)) is None:
+                return None
+            chunk = above
         others = chunk.encode().translate(None, _PLAIN_BYTES)
         if others.translate(None, b"ij()"):
             return None
@@ -93,19 +111,29 @@ def read_quickly(path: Path) -> np.ndarray | None:
             return None
         delimiter = next((mark for mark in ";\t," if mark in first.strip()), None)
         file.seek(0)
+        body: Iterable[str] = itertools.islice(
+            file, first_number - 1, first_number - 1 + survey.line_count
+        )
+        is_terminated = bool(delimiter and first.rstrip(" \n").endswith(delimiter))
+        is_terminated &= delimiter == "\t" or "\t" not in first
+        if is_terminated:
+            body = (line.rstrip(f"{delimiter} \n") for line in body)
         try:
             table = np.loadtxt(
-                (line.replace("i", "j") for line in file) if survey.imaginary_units else file,
+                (line.replace("i", "j") for line in body) if survey.imaginary_units else body,
                 complex if survey.imaginary_units else float,
                 comments=None,
                 delimiter=delimiter,
-                skiprows=first_number - 1,
                 ndmin=2,
             )
-            has_gaps = table.shape[1] == 1 and len(table) < survey.line_count
+            has_gaps = (table.shape[1] == 1 or is_terminated) and len(table) < survey.line_count
             is_mixed = {survey.doubtful_points, survey.imaginary_units} - {0, table.size}
             if has_gaps or is_mixed:
                 return None
+            if is_terminated and headings:
+                names = cells.split(headings[-1].text, delimiter or cells.SPACES)
+                if any(names[table.shape[1] :]):  # of a column that is empty
+                    return None
             return _without_labels(table, headings, first, delimiter or cells.SPACES)
         except (ValueError, csv.Error):
             return None
