@@ -298,3 +298,9 @@ def test_spectrum_probes_match_the_known_eigenvalues():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_long_doubles_are_converted():
+    matrix, x = draw((3, 4)), draw((4,), True)
+    A = vj.as_operator(matrix.astype(np.longdouble))
+    assert_allclose(A(x.astype(np.clongdouble)), matrix @ x, atol=1e-5)

@@ -43,6 +43,8 @@ def as_inexact(name: str, values: Any) -> Array:
             values = np.asarray(values)
             # Wide integers would wrap on their way through int32.
             values = values.astype(np.float32) if values.dtype.kind in "biu" else values
+            if values.dtype.type in (np.longdouble, np.clongdouble):  # which JAX does not have
+                values = values.astype(complex if values.dtype.kind == "c" else float)
             values = values.astype(values.dtype.newbyteorder("="), copy=False)
         array = jnp.asarray(values)
     except (TypeError, ValueError) as error:
