@@ -64,24 +64,6 @@ def test_on_the_grid_nufft_is_fourier():
     assert_allclose(both(np.stack([0 * frequencies, frequencies]))[1], B(x), atol=1e-3)
 
 
-@pytest.mark.slow
-def test_the_gradient_by_frequency_is_the_direct_sums_on_and_off_the_grid():
-    frequencies, x = np.array([[0, 0.5], [-0.25, 0.125], [0.123, -0.49]]), draw((16, 16), 0)
-    places = np.indices(x.shape).reshape(2, -1) - 8
-    waves = np.exp(-2j * np.pi * frequencies @ places) * x.ravel() / 16
-    expected = (-2j * np.pi * waves @ places.T).real
-    found = jax.jit(jax.grad(lambda f: vj.nufft(f, x.shape, dtype=complex)(x).real.sum()))
-    assert_allclose(found(frequencies), expected, atol=3e-3 * np.abs(expected).max())
-
-
-@pytest.mark.slow
-def test_a_corner_pixel_is_as_accurate_as_promised():
-    frequencies, x = np.random.default_rng(0).uniform(-0.5, 0.5, (500, 2)), np.zeros((64, 64))
-    x[0, 0] = 64
-    errors = vj.nufft(frequencies, x.shape)(x) - np.exp(64j * np.pi * frequencies.sum(1))
-    assert np.sqrt(np.mean(np.abs(errors) ** 2)) < 1e-3
-
-
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

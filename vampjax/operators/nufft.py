@@ -1,18 +1,27 @@
-"""Fourier samples off the grid, as in radial and spiral MRI."""
+"""Fourier samples off the grid, as in radial and spiral MRI, by nufftax."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from vampjax.arguments import as_inexact, as_shape, is_traced
 from vampjax.operators.base import Operator, with_field
-from vampjax.operators.gridding import Plan, library, make_plan
 
 # The corners of a turned grid reach √2 / 2. Other units go to 1 and beyond.
 _HIGHEST_FREQUENCY = 0.75
+
+
+def _nufftax() -> Any:
+    try:
+        import nufftax
+    except ModuleNotFoundError as error:
+        raise ImportError("nufft needs nufftax: pip install nufftax") from error
+    return nufftax
 
 
 class Nufft(Operator):
@@ -20,30 +29,43 @@ class Nufft(Operator):
 
     frequencies: Array  # (ndim, samples)
     coils: Array | None
-    single_plan: Plan
 
-    def _plan(self, like: Array) -> Plan:
-        """Double precision needs a finer grid and wider windows."""
-        if like.real.dtype == jnp.float32:
-            return self.single_plan
-        return make_plan(self.frequencies.astype(like.real.dtype), self.input_shape)
+    def _transform(self, kind: int, values: Array, **settings: Any) -> Array:
+        """Type 2 goes from the grid to the samples, and 1 back. Both count axes from the last."""
+        function = getattr(_nufftax(), f"nufft{len(self.input_shape)}d{kind}")
+        points = 2 * np.pi * self.frequencies[::-1].astype(values.real.dtype)
+        # In single precision, a small grid that still keeps the corner pixels within 1e-3.
+        eps, upsampfac = (1e-4, 1.5) if values.dtype == jnp.complex64 else (1e-11, 2.0)
+
+        def transform(values: Array) -> Array:
+            return function(*points, values, eps=eps, upsampfac=upsampfac, **settings)
+
+        # nufftax fails under two `vmap`s over leading axes, but not once a last axis is mapped.
+        result = jax.vmap(transform, in_axes=-1)(values[..., None])[0]
+        return result / math.sqrt(math.prod(self.input_shape))
+
+    def _sample(self, image: Array) -> Array:
+        return self._transform(2, image, isign=-1)
+
+    def _spread(self, samples: Array) -> Array:
+        sides = self.input_shape[::-1]
+        n_modes = sides if len(sides) > 1 else sides[0]
+        return self._transform(1, samples.ravel(), n_modes=n_modes, isign=1)
 
     def _forward(self, x: Array) -> Array:
-        plan = self._plan(x)
         if self.coils is None:
-            return plan.sample(with_field(x, True, x))
-        return lax.map(lambda coil: plan.sample(with_field(coil * x, True, x)), self.coils)
+            return self._sample(with_field(x, True, x))
+        return lax.map(lambda coil: self._sample(with_field(coil * x, True, x)), self.coils)
 
     def _backward(self, y: Array) -> Array:
-        plan = self._plan(y)
         if self.coils is None:
-            return plan.spread(y.conj()).conj()
+            return self._spread(y)
 
         def add(image: Array, channel: tuple[Array, Array]) -> tuple[Array, None]:
             coil, samples = channel
-            return image + coil.astype(y.dtype) * plan.spread(samples), None
+            return image + coil.conj().astype(y.dtype) * self._spread(samples), None
 
-        return lax.scan(add, jnp.zeros(self.input_shape, y.dtype), (self.coils, y.conj()))[0].conj()
+        return lax.scan(add, jnp.zeros(self.input_shape, y.dtype), (self.coils, y))[0]
 
     def support(self) -> Array | None:
         """Coil maps are set to 0 outside the object."""
@@ -95,8 +117,8 @@ def nufft(
                 f"(C, {', '.join(map(str, shape))}), with the coil axis first"
             )
         output_shape = (len(coils), *output_shape)
-    library()
+    _nufftax()
     is_complex = bool(jnp.issubdtype(dtype, jnp.complexfloating))
-    frequencies = frequencies.reshape(-1, len(shape)).T
-    plan = make_plan(frequencies.astype(jnp.float32), shape)
-    return Nufft(shape, output_shape, is_complex, True, frequencies, coils, plan)
+    return Nufft(
+        shape, output_shape, is_complex, True, frequencies.reshape(-1, len(shape)).T, coils
+    )
