@@ -5,6 +5,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only, sign_probe
+from vampjax.denoisers.rescaled import Rescaled
 from vampjax.operators.flat import flatten, unflatten
 from vampjax.problem.setup import Setup
 
@@ -27,6 +28,9 @@ class Prior(struct.PyTreeNode):
         limits = jnp.finfo(self.unit.dtype)
         return (self.unit > 1e4 * limits.tiny**0.5) & (self.unit < 1e-2 * limits.max**0.5)
 
+    def _rescaled(self, denoiser: Denoiser) -> Denoiser:
+        return denoiser if self.setup.scales is None else Rescaled(denoiser, self.setup.scales)
+
     def _arguments(self, noisy: Array, variance: Array) -> tuple[Array, Array]:
         # After a breakdown the result is dropped, but a user's denoiser must not be fed NaN.
         noisy = jnp.nan_to_num(noisy, posinf=0, neginf=0)
@@ -40,21 +44,26 @@ class Prior(struct.PyTreeNode):
         return sign_probe(key, unflatten(origin, self.setup.shape))
 
     def with_divergence(self, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
-        estimate, divergence = denoise(self.denoiser, *self._arguments(noisy, variance), probe)
+        denoiser = self._rescaled(self.denoiser)
+        estimate, divergence = denoise(denoiser, *self._arguments(noisy, variance), probe)
         return flatten(estimate) / self.unit, divergence
 
     def __call__(self, noisy: Array, variance: Array, turn: Array | int = 0) -> Array:
-        """The estimate, from the view that `turn` picks among those the denoiser takes alike."""
+        """The estimate where errors need not be white, so from a denoiser's `steady` form if any.
+
+        `turn` picks the view, among those that the denoiser takes alike.
+        """
+        denoiser = self._rescaled(getattr(self.denoiser, "steady", self.denoiser))
         image, variance = self._arguments(noisy, variance)
         phase = jnp.ones((), image.dtype)
         if jnp.iscomplexobj(image) and getattr(self.denoiser, "is_phase_symmetric", False):
             phase = jnp.exp(1j * _GOLDEN_ANGLE * turn).astype(image.dtype)
 
         def mirrored(image: Array) -> Array:
-            if getattr(self.denoiser, "is_mirror_symmetric", False):
+            if getattr(denoiser, "is_mirror_symmetric", False):
                 for axis in range(min(image.ndim, 2)):
                     image = jnp.where(turn >> axis & 1, jnp.flip(image, axis), image)
             return image
 
-        estimate = estimate_only(self.denoiser, mirrored(image * phase), variance)
+        estimate = estimate_only(denoiser, mirrored(image * phase), variance)
         return self.setup.confine(flatten(mirrored(estimate) * phase.conj()) / self.unit)

@@ -19,7 +19,7 @@ _RIDGE = 1e-3
 def _spread(problem: Problem, levels: Array) -> Array:
     parts, channels = problem.planes
     shape = (parts, problem.A.columns // (parts * channels), channels)
-    return jnp.broadcast_to(levels.reshape(parts, 1, channels), shape).ravel()
+    return problem.A.confine(jnp.broadcast_to(levels.reshape(parts, 1, channels), shape).ravel())
 
 
 class Offsets(NamedTuple):
@@ -32,7 +32,7 @@ class Offsets(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Offsets":
         count = problem.planes[0] * problem.planes[1]
-        height = (count / problem.A.columns) ** 0.5
+        height = (count / problem.A.live_columns) ** 0.5
 
         def probe(levels: Array) -> tuple[Array, Array]:
             image = problem.A(_spread(problem, levels))
@@ -56,4 +56,5 @@ class Offsets(NamedTuple):
         # A lower bound of cᵀf(AᵀA)c, reached when c is an eigenvector.
         own = jnp.maximum(ratio(first**2, second + shift * first), gain)
         means = update.reshape(problem.planes[0], -1, problem.planes[1]).mean(1).ravel()
+        means *= problem.A.columns / problem.A.live_columns
         return update / gain + _spread(problem, means * (1 / own - 1 / gain))

@@ -47,7 +47,8 @@ def measure_v_ba(
     # That counts eigenvalues by f², though one with a small f says as much as any other.
     freedom *= (traces.passed / traces.passed_squared) ** 2
     value = jnp.maximum(energy / traces.passed_squared - noise, 0)
-    is_broad = traces.passed**2 / traces.passed_squared > min(_FEW_ROWS, problem.A.columns / 2)
+    enough = jnp.minimum(_FEW_ROWS, problem.A.live_columns / 2)
+    is_broad = traces.passed**2 / traces.passed_squared > enough
     return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom), is_broad)
 
 

@@ -19,6 +19,14 @@ class Bounded(struct.PyTreeNode):
     def is_mirror_symmetric(self) -> bool:
         return getattr(self.denoiser, "is_mirror_symmetric", False)
 
+    @property
+    def is_separable(self) -> bool:
+        return getattr(self.denoiser, "is_separable", False)
+
+    @property
+    def steady(self) -> "Bounded":
+        return self.replace(denoiser=getattr(self.denoiser, "steady", self.denoiser))
+
     def clip(self, signal: Array) -> Array:
         if jnp.iscomplexobj(signal):
             raise ValueError("bounded needs a real signal, and this one is complex: leave it out")

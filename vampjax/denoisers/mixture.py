@@ -13,6 +13,7 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax.arguments import as_inexact
+from vampjax.denoisers.separable import Garrote
 
 # The fit sees only a histogram, so its cost does not grow with the signal.
 _BINS, _EM_STEPS = 256, 60
@@ -82,7 +83,12 @@ def learn_mixture(values: Array, parts: int) -> Mixture:
 
 
 class Sparse(struct.PyTreeNode):
-    is_scale_free = True
+    is_scale_free = is_separable = True
+
+    @property
+    def steady(self) -> Garrote:
+        """For errors that are not white. The fit would take them for signal, and keep them."""
+        return Garrote()
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         return self.with_divergence(as_inexact("noisy", noisy), variance)[0]

@@ -13,6 +13,7 @@ from vampjax.arguments import as_inexact, check_number
 class BernoulliGaussian(struct.PyTreeNode):
     sparsity: Array | float
     variance: Array | float
+    is_separable = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         return self.with_divergence(as_inexact("noisy", noisy), variance)[0]
@@ -27,7 +28,9 @@ class BernoulliGaussian(struct.PyTreeNode):
         prior = jnp.log(self.sparsity) - jnp.log1p(-self.sparsity)
         log_odds = prior + parts / 2 * (energy - jnp.log1p(self.variance / variance))
         active, inactive = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
-        return gain * active * noisy, gain * jnp.mean(active * (1 + inactive * energy))
+        slopes = active * (1 + inactive * energy)
+        divergence = jnp.mean(gain * slopes) if jnp.ndim(gain) else gain * jnp.mean(slopes)
+        return gain * active * noisy, divergence
 
 
 def bernoulli_gaussian(sparsity: float, variance: float = 1.0) -> BernoulliGaussian:
@@ -50,6 +53,17 @@ def shrink(values: Array, threshold: Array) -> tuple[Array, Array]:
     return jnp.where(is_kept, values * (1 - cut), 0), jnp.where(is_kept, slope, 0)
 
 
+class Garrote(struct.PyTreeNode):
+    """The non-negative garrote at 2σ. It hardly shrinks large values, yet is never steep."""
+
+    is_scale_free = is_separable = True
+
+    def __call__(self, noisy: Array, variance: Array) -> Array:
+        size, threshold = jnp.abs(noisy), 2 * jnp.sqrt(variance)
+        is_kept = size > threshold
+        return jnp.where(is_kept, noisy * (1 - (threshold / jnp.where(is_kept, size, 1)) ** 2), 0)
+
+
 def sure_threshold(values: Array, variance: Array) -> Array:
     """The threshold that minimises Stein's unbiased estimate of the risk.
 
@@ -70,7 +84,7 @@ def sure_threshold(values: Array, variance: Array) -> Array:
 
 class SoftThreshold(struct.PyTreeNode):
     threshold: Array | float | None
-    is_scale_free = True
+    is_scale_free = is_separable = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         return self.with_divergence(as_inexact("noisy", noisy), variance)[0]

@@ -55,6 +55,15 @@ class LinearMap(Products, Protocol):
     @property
     def columns(self) -> int: ...
 
+    @property
+    def live_columns(self) -> Array | int:
+        """How many are not known to be zero."""
+        ...
+
+    def confine(self, x: Array) -> Array:
+        """x, with 0 at the others."""
+        ...
+
     def spectrum(self) -> Spectrum | None: ...
 
     def probe(self, key: Array) -> Array:
@@ -65,7 +74,8 @@ class LinearMap(Products, Protocol):
 class Flat(struct.PyTreeNode):
     """`operator / gain` on real vectors. A complex entry counts as two.
 
-    Where `kept` is given, the rows that it leaves out are zero.
+    Where `kept` is given, the rows that it leaves out are zero. Where `scales` are, one
+    per entry of x, the columns are multiplied by them.
     """
 
     operator: Operator
@@ -73,6 +83,7 @@ class Flat(struct.PyTreeNode):
     rows: int = struct.field(pytree_node=False)
     columns: int = struct.field(pytree_node=False)
     kept: Array | None = None
+    scales: Array | None = None
 
     @classmethod
     def of(cls, operator: Operator, data: Array) -> "Flat":
@@ -93,19 +104,33 @@ class Flat(struct.PyTreeNode):
             self.rows // math.prod(self.operator.output_shape),
         )
 
+    @property
+    def live_columns(self) -> Array | int:
+        if self.scales is None:
+            return self.columns
+        return self.parts[0] * jnp.sum(self.scales > 0, dtype=self.gain.dtype)
+
+    def confine(self, x: Array) -> Array:
+        return x if self.scales is None else x * jnp.tile(self.scales > 0, self.parts[0])
+
     def _scaled(self, y: Array) -> Array:
         return y / self.gain if self.kept is None else jnp.where(self.kept, y / self.gain, 0)
 
+    def _stretched(self, x: Array) -> Array:
+        """What `operator` sees of x."""
+        return x if self.scales is None else x * jnp.tile(self.scales, self.parts[0])
+
     def __call__(self, x: Array) -> Array:
-        return self._scaled(flatten(self.operator(unflatten(x, self.operator.input_shape))))
+        signal = unflatten(self._stretched(x), self.operator.input_shape)
+        return self._scaled(flatten(self.operator(signal)))
 
     def adjoint(self, y: Array) -> Array:
         values = unflatten(self._scaled(y), self.operator.output_shape)
-        return flatten(self.operator.adjoint(values))
+        return self._stretched(flatten(self.operator.adjoint(values)))
 
     def spectrum(self) -> Spectrum | None:
         known = self.operator.spectrum()
-        if known is None:
+        if known is None or self.scales is not None:
             return None
         eigenvalues = (known.eigenvalues / self.gain**2).astype(self.gain.dtype)
         basis = None if known.basis is None else known.basis.astype(self.gain.dtype)

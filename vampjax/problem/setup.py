@@ -7,7 +7,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.operators.base import Operator
-from vampjax.operators.flat import Flat, flatten, root_mean_square, unflatten
+from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
 from vampjax.problem.base import Problem
 from vampjax.problem.checks import TOLERANCE, inspect
 from vampjax.solution import RUNNING, Status, first_status
@@ -22,6 +22,7 @@ class Setup(struct.PyTreeNode):
     status: Array
     support: Array | None  # False where x is known to be 0
     shape: tuple[int, ...] = struct.field(pytree_node=False)
+    scales: Array | None = None  # of `shape`: each entry's own unit, as a multiple of `x_unit`
 
     def without(self, rows: Array) -> "Setup":
         """The same problem in the same units, with `rows` dead."""
@@ -31,16 +32,22 @@ class Setup(struct.PyTreeNode):
         return self.replace(problem=problem.replace(A=A, y=y, live_rows=live_rows))
 
     def confine(self, flat: Array) -> Array:
+        flat = self.problem.A.confine(flat)
         return flat if self.support is None else flat * self.support
 
     def signal(self, flat: Array) -> Array:
-        return unflatten(self.confine(flat) * self.x_unit, self.shape)
+        signal = unflatten(self.confine(flat) * self.x_unit, self.shape)
+        return signal if self.scales is None else signal * self.scales
 
     def flat(self, signal: Array) -> Array:
         """The inverse of `signal`."""
+        signal = signal if self.scales is None else signal * ratio(1, self.scales)
         return self.confine(flatten(signal) / self.x_unit)
 
     def variance(self, normalised: Array) -> Array:
+        """The mean square in `signal` of white noise with this variance."""
+        if self.scales is not None:
+            normalised = normalised * jnp.mean(self.scales**2)
         return normalised * self.problem.planes[0] * self.x_unit * self.x_unit
 
 
@@ -116,4 +123,6 @@ class Inputs(struct.PyTreeNode):
         )
         problem = problem.replace(noise_var=jnp.maximum(problem.noise_var, problem.rounding_var))
         support = None if support is None else jnp.tile(support.ravel(), A.parts[0])
-        return Setup(problem, x_unit, y_unit, status, support, A.operator.input_shape)
+        shape = A.operator.input_shape
+        scales = None if A.scales is None else A.scales.reshape(shape)
+        return Setup(problem, x_unit, y_unit, status, support, shape, scales)

@@ -22,7 +22,8 @@ class Survey(NamedTuple):
 def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array]:
     """Probe with random signs on random entries of the signal's first half."""
     size, parts = A.columns, A.parts[0]
-    is_inside = jnp.tile(jnp.arange(size // parts) < size // parts // 2, parts)
+    ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
+    is_inside = A.confine(jnp.tile(ranks <= ranks[-1] // 2, parts))
     signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
     response = A.adjoint(A(signal))
     scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2

@@ -1,0 +1,58 @@
+"""Solve for x in units that make A's columns alike, where the denoiser allows it.
+
+VAMP has one variance for all entries, which holds only if A measures them about equally well.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.arguments import is_traced
+from vampjax.denoisers.rescaled import is_separable
+from vampjax.driver import Call
+from vampjax.operators.flat import Flat, ratio
+from vampjax.problem.columns import equalising_scales, look_alike
+from vampjax.problem.setup import Inputs
+from vampjax.solution import Solution
+
+_look_alike, _scales = jax.jit(look_alike), jax.jit(equalising_scales)
+
+
+def equalised(inputs: Inputs, call: Call) -> Inputs:
+    """An eager call on columns that are alike gets `inputs` back, and compiles nothing for them."""
+    if not is_separable(call.denoiser):
+        return inputs
+    A: Flat = inputs.A.replace(kept=inputs.live_rows)
+    is_done = _look_alike(A, call.key)
+    if is_traced(is_done):
+        A, ones = lax.stop_gradient(A), jnp.ones(A.columns // A.parts[0], A.gain.dtype)
+        # Unlike a cond, a loop of at most one trip costs nothing under vmap if none needs it.
+        _, scales = lax.while_loop(
+            lambda loop: ~loop[0], lambda _: (True, _scales(A, call.key)), (is_done, ones)
+        )
+    elif is_done or jnp.all((scales := _scales(A, call.key)) == 1):
+        return inputs
+    return inputs.replace(A=inputs.A.replace(scales=scales))
+
+
+def reweighed(solution: Solution, inputs: Inputs) -> Solution:
+    """`solution`, with an error bar that allows for which of the columns carry the error."""
+    return solution if inputs.A.scales is None else _reweighed(solution, inputs.A.scales)
+
+
+@jax.jit
+def _reweighed(solution: Solution, scales: Array) -> Solution:
+    # `Setup.variance` spreads an error evenly. But a large entry keeps its noise, and a small one
+    # is itself the error.
+    weights = scales**2 / jnp.mean(scales**2)
+    noise, squares = solution.history.v_ab[-1] * weights, jnp.abs(solution.x.ravel()) ** 2
+    errors = noise * ratio(squares, squares + noise)
+    is_rescaled = jnp.any(scales != 1)
+    factor = ratio(jnp.sum(errors), jnp.sum(ratio(errors, weights)))
+    factor = jnp.where(is_rescaled & (factor > 0), factor, 1)
+    return solution.replace(
+        mse=solution.mse * factor,
+        history=solution.history.replace(mse=solution.history.mse * factor),
+        # The weakest columns hold most of the error, and what they hide leaves no trace in y.
+        calibrated=solution.calibrated & ~is_rescaled,
+    )
