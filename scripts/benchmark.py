@@ -6,7 +6,7 @@ Use an idle machine, and compare times only within one run.
 import argparse
 from pathlib import Path
 
-from benchmark_parts import against_paper, against_peers, time_and_memory
+from benchmark_parts import against_paper, against_peers, against_sparse_solvers, time_and_memory
 from support.origin import origin
 from support.results import Results
 
@@ -18,6 +18,7 @@ PARTS = {
         against_paper.quality,
         against_paper.speed,
         against_peers.peers,
+        against_sparse_solvers.sparse,
         time_and_memory.growth,
         time_and_memory.batch,
         time_and_memory.profile,
@@ -40,7 +41,7 @@ def main() -> None:
     add("--results", type=Path, default=Path("results/benchmark.json"))
     args = parser.parse_args()
 
-    possible = PARTS if args.data else ("transform", "demo")
+    possible = PARTS if args.data else ("transform", "sparse", "demo")
     if missing := set(args.only or ()) - set(possible):
         parser.error(f"{', '.join(sorted(missing))} needs the data folder")
     results = Results(args.results, origin(args.data))
