@@ -43,7 +43,8 @@ def _mean_square(A: Flat, response: Callable[[Array], Array], count: int) -> Arr
 def _are_alike(energies: Array, probes: int) -> Array:
     """Whether they scatter little more than equal ones do, seen through that many `probes`."""
     relative = ratio(energies, jnp.mean(energies))
-    # k/2 times this is Chernoff's exponent for either tail of χ²/k, and its mean is about 1/k.
+    # k/2 times this is Chernoff's exponent for either tail of χ²/k. Its mean is about 1/k, plus
+    # twice the squared scatter of the norms.
     deviance = relative - 1 - jnp.log(relative)
     has_outlier = _FEW_PROBES / 2 * jnp.max(deviance) > math.log(energies.size) + 5
     return (jnp.mean(deviance) < 1 / probes + 2 * _HARMLESS**2) & ~has_outlier
