@@ -11,6 +11,7 @@ from vampjax import paper
 from vampjax.arguments import is_traced
 from vampjax.default import policy
 from vampjax.default.auto import Auto
+from vampjax.default.equalise import equalised, reweighed
 from vampjax.denoisers.planes import is_multichannel
 from vampjax.driver import Call
 from vampjax.linear.base import Method
@@ -43,7 +44,8 @@ def _inputs(given: Given, call: Call) -> Inputs:
 
 def _run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
     if isinstance(method, Auto):
-        return policy.solve(_inputs(given, call), call, method, max_iters)
+        inputs = equalised(_inputs(given, call), call)
+        return reweighed(policy.solve(inputs, call, method, max_iters), inputs)
     return paper.solve(_inputs(given, call), call, method, max_iters)
 
 

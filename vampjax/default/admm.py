@@ -18,6 +18,7 @@ from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Report, Run
 from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
@@ -100,7 +101,9 @@ def run_admm(
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
 
     # Below a Gaussian prior's penalty, noise that passes a threshold stays there and grows.
-    least = 0.0 if getattr(call.denoiser, "is_mirror_symmetric", False) else 1.0
+    # But a sparse signal that few rows see never emerges under so high a penalty.
+    is_mirror_symmetric = getattr(call.denoiser, "is_mirror_symmetric", False)
+    least = 0.0 if is_mirror_symmetric or is_separable(call.denoiser) else 1.0
     start, is_warm = driver.first_guess(setup, call, flat)
     # Trials seek gains that so loose a tolerance gives up.
     is_hasty = is_warm & (call.tol >= tuning.GAIN)

@@ -72,7 +72,7 @@ class AutoState(NamedTuple):
 
 def _plan(problem: Problem, state: AutoState, v_ba: Array, v_w: Array) -> _Plan:
     """Choose ρ, extending the Lanczos run as far as that needs and the budget allows."""
-    size, shifts = problem.A.columns, state.probe.shifts
+    size, shifts = problem.A.live_columns, state.probe.shifts
     ideal = jnp.minimum(jnp.sum(shifts < v_w / v_ba), len(shifts) - 1)
 
     def is_short(probe: FilterProbe) -> Array:
@@ -107,7 +107,7 @@ def _model_holds(
 ) -> Array:
     """Under the Gaussian model the errors of the last x_AB and this x_BA are orthogonal."""
     last = state.last
-    jump = x_ba - last.x_ab
+    jump = (x_ba - last.x_ab) * (problem.A.columns / problem.A.live_columns) ** 0.5
     slack = 100 * problem.rounding_var * problem.inner(x_ba, x_ba) / min(problem.rate, 1)
     # Where one pass removes all the error, v_AB is only the rounding of the v_BA it came from.
     slack += 10 * jnp.finfo(slack.dtype).eps * last.v_ba
@@ -178,7 +178,7 @@ class Auto:
             is_first, first_guesses(problem, traces, shift, energies, v_w), (forecast, v_w)
         )
         v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
-        x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.columns, shift)
+        x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.live_columns, shift)
         v_ab = measure_v_ab(traces, shift, energies[0], v_ba, noise_var)
         now = _Pass(x_ab, v_ba, v_ab, noise_var)
 

@@ -91,18 +91,20 @@ def _vectors_needed(A: LinearMap, signs: Array, live_rows: Array) -> Array:
 def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     """Probe the smaller of AAᵀ and AᵀA, whose traces have no null space to add noise."""
     rows = jnp.sum(live_rows)
-    is_tall = rows > A.columns
+    is_tall = rows > A.live_columns
     dtype = jax.eval_shape(A.probe, key).dtype
     most = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
     signs = jax.random.rademacher(key, (most, max(A.rows, A.columns)), dtype)
     count = _vectors_needed(A, signs[:, : A.rows], live_rows)
     signs *= (jnp.arange(most) < count)[:, None]
     left = signs[:, : A.rows] * live_rows
-    right = signs[:, : A.columns] * is_tall / jnp.sqrt(count.astype(dtype) * A.columns)
-    if A.rows > A.columns:
+    right = A.confine(signs[:, : A.columns]) * is_tall
+    right /= jnp.sqrt(count.astype(dtype) * A.live_columns)
+    if not isinstance(A.live_columns, int) or A.rows > A.columns:
         left = jnp.where(is_tall, _Copies(A, count)(right), left)
     beta = jnp.linalg.norm(left)
-    shifts = jnp.asarray(SHIFTS, dtype) * A.columns / jnp.minimum(rows, A.columns).astype(dtype)
+    size = jnp.minimum(rows, A.live_columns).astype(dtype)
+    shifts = jnp.asarray(SHIFTS, dtype) * A.columns / size
     zeros = jnp.zeros_like(shifts)
     return FilterProbe(
         Lanczos(left * ratio(1, beta), right, beta),
@@ -110,7 +112,7 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
         _Rule(shifts, shifts, zeros, zeros),
         shifts,
         is_tall,
-        jnp.minimum(rows, A.columns).astype(dtype),
+        size,
         jnp.zeros((), jnp.int32),
         count,
     )
@@ -137,7 +139,7 @@ def extend_probe(A: LinearMap, probe: FilterProbe) -> FilterProbe:
     return probe._replace(lanczos=lanczos, rule=rule, slope=slope, steps=probe.steps + 1)
 
 
-def filter_traces(probe: FilterProbe, columns: int) -> FilterTraces:
+def filter_traces(probe: FilterProbe, columns: Array | int) -> FilterTraces:
     """Read the traces off, halfway between their bounds."""
 
     def midpoints(rule: _Rule) -> tuple[Array, Array, Array]:

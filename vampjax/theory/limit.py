@@ -56,6 +56,13 @@ class Limit(struct.PyTreeNode):
     def adjoint(self, y: Array) -> Array:
         return self(y)
 
+    @property
+    def live_columns(self) -> int:
+        return self.columns
+
+    def confine(self, x: Array) -> Array:
+        return x
+
     def _first_column(self, values: Array) -> Array:
         return jnp.pad(values[:, None], [(0, 0), (0, self.width - 1)]).ravel()
 
