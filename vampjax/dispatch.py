@@ -6,13 +6,18 @@ from typing import NamedTuple
 
 import jax
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import Partial
 
 from vampjax import paper
 from vampjax.arguments import is_traced
 from vampjax.default import policy
 from vampjax.default.auto import Auto
+from vampjax.default.ending import Ending
 from vampjax.denoisers.planes import is_multichannel
 from vampjax.driver import Call
+from vampjax.gradients.closures import open_denoiser, open_operator, opened
+from vampjax.gradients.rule import Arguments, differentiable
 from vampjax.linear.base import Method
 from vampjax.operators.base import Operator
 from vampjax.problem.setup import Inputs
@@ -20,6 +25,8 @@ from vampjax.solution import Solution
 
 # From this size one problem keeps a CPU busy, and a batch would only wait for its slowest member.
 _SEQUENTIAL_SIZE = 2**14
+
+_Result = tuple[Solution, Ending | None]
 
 
 class Given(NamedTuple):
@@ -31,7 +38,25 @@ class Given(NamedTuple):
 
 def run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
     """An eager call runs the stages one by one, and so compiles only those that it reaches."""
-    return (_traced_run if is_traced(given, call) else _run)(given, call, method, max_iters)
+    if not _is_transformed():
+        return _run(given, call, method, max_iters)[0]
+
+    def solve(given: Given, call: Call) -> _Result:
+        return (_traced_run if is_traced(given, call) else _run)(given, call, method, max_iters)
+
+    A, denoiser = open_operator(given.A, given.y), open_denoiser(call.denoiser, given.A, given.y)
+    arguments = Arguments(given._replace(A=A), call._replace(denoiser=denoiser))
+    if A is given.A and denoiser is call.denoiser:
+        return differentiable(Partial(solve), (given, call), _inputs, arguments)
+    leaves = jax.tree.leaves((given, call))
+    return differentiable(opened(solve, given, call), tuple(leaves), _inputs, arguments)
+
+
+def _is_transformed() -> bool:
+    """The arguments do not show it, if only a user's closure holds what is traced."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
 
 
 @jax.jit
@@ -41,14 +66,14 @@ def _inputs(given: Given, call: Call) -> Inputs:
     return Inputs.of(*given, channels, call.subkey("inspection"))
 
 
-def _run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
+def _run(given: Given, call: Call, method: Method, max_iters: int) -> _Result:
     if isinstance(method, Auto):
         return policy.solve(_inputs(given, call), call, method, max_iters)
-    return paper.solve(_inputs(given, call), call, method, max_iters)
+    return paper.solve(_inputs(given, call), call, method, max_iters), None
 
 
 @jax.jit(static_argnums=(2, 3))
-def _traced_run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
+def _traced_run(given: Given, call: Call, method: Method, max_iters: int) -> _Result:
     staged = functools.partial(_run, method=method, max_iters=max_iters)
     is_large = math.prod(given.A.input_shape) >= _SEQUENTIAL_SIZE
     if not (is_large and jax.default_backend() == "cpu" and jax.device_count() == 1):

@@ -14,6 +14,7 @@ from vampjax.default.admm import run_admm
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
+from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.saturation import saturation
 from vampjax.default.vamp import run_vamp
 from vampjax.driver import Call, Run
@@ -38,6 +39,9 @@ class _Progress(NamedTuple):
     is_wild: Array  # found while it ran
     attempts: Array
     calibrated: Array
+    is_admm: Array  # `run` ended in that stage
+    vamp: VampEnd
+    admm: AdmmEnd
 
 
 def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progress) -> _Progress:
@@ -53,7 +57,8 @@ def _opening(inputs: Inputs, found: Survey, call: Call, gross: Array, max_iters:
     run = driver.start(inputs.setup(~gross), call, max_iters)
     stage = jnp.where(found.is_even, _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
-    return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True))
+    ends = jnp.asarray(False), VampEnd.blank(run.sound.x), AdmmEnd.blank(run.sound.x)
+    return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True), *ends)
 
 
 @jax.jit(static_argnums=2)
@@ -91,6 +96,7 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
         is_wild=jnp.where(is_repeated, is_wild, state.is_wild),
         attempts=state.attempts + 1,
         calibrated=end.calibrated,
+        vamp=VampEnd.of(end),
     )
 
 
@@ -108,6 +114,8 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
         run=choose(verdict.is_ok(run), check_amplification(inputs.A, call.key, run), run),
         is_wild=state.is_gross | end.is_wild,
         calibrated=run.iteration == 0,
+        is_admm=jnp.asarray(True),
+        admm=AdmmEnd.of(end),
     )
 
 
@@ -122,9 +130,11 @@ def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 
 
-def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> Solution:
+def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Solution, Ending]:
     found, state = _begin(inputs, call, max_iters)
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(_VAMP, lambda state: _vamp(inputs, found, call, method, state), state)
     state = _repeat(_ADMM, lambda state: _admm(inputs, found, call, method, state), state)
-    return _finish(inputs, found, state)
+    view = inputs.A.replace(operator=None)
+    ending = Ending(view, state.is_gross, state.is_wild, state.is_admm, state.vamp, state.admm)
+    return _finish(inputs, found, state), ending

@@ -14,6 +14,7 @@ from jax import Array, lax
 from vampjax.archive import read_archive, write_archive
 from vampjax.arguments import as_inexact
 from vampjax.denoisers.divergence import jvp_divergence
+from vampjax.denoisers.fitted import held
 from vampjax.denoisers.network import MultiScaleDnCNN, contrast
 from vampjax.denoisers.planes import by_plane, by_strip
 
@@ -44,7 +45,7 @@ class BundledDnCNN(struct.PyTreeNode):
     def _grey(self, noisy: Array, variance: Array) -> Array:
         # Dividing by the image's own contrast is what frees the result from units and offset.
         mean = jnp.mean(noisy)
-        unit = lax.stop_gradient(contrast(noisy - mean, variance))
+        unit = held(contrast(noisy - mean, variance))
         unit = jnp.where(unit > 0, unit, 1)
         image = (noisy - mean) / unit
         ratio = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
