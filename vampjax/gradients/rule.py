@@ -72,6 +72,10 @@ def _check(arguments: Arguments, x: Array) -> None:
     check_differentiable("denoiser", lambda D, v, x: D(x, v), denoiser, x.real.ravel()[0], x)
 
 
+def _or_nan(is_valid: Array, tangent: Array) -> Array:
+    return tangent * jnp.where(is_valid, 1, jnp.nan).astype(tangent.dtype)
+
+
 def _tangent(
     inspect: Callable[[Any, Call], Inputs],
     arguments: Arguments,
@@ -87,6 +91,8 @@ def _tangent(
         cause = "y is zero." if solution.ok else solution.message
         raise ValueError(f"solve has no derivative here, as it reached no fixed point. {cause}")
 
+    # At this end too, or reverse mode would be cut off to a silent zero.
+    tangents = {index: _or_nan(has_rested, tangent) for index, tangent in tangents.items()}
     stages = (False, True) if is_traced(ending.is_admm) else (bool(ending.is_admm),)
     stage_tangent = functools.partial(_stage_tangent, inspect)
     results = [
@@ -97,7 +103,7 @@ def _tangent(
     is_cut_short = (solution.num_iters == len(solution.history.mse)) & (unrest > _MOST_UNREST)
     if not is_traced(is_cut_short) and is_cut_short:
         raise ValueError("solve has no derivative here, as it is far from settled: raise max_iters")
-    return tangent * jnp.where(has_rested & ~is_cut_short, 1, jnp.nan).astype(tangent.dtype)
+    return _or_nan(has_rested & ~is_cut_short, tangent)
 
 
 def differentiable(

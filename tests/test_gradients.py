@@ -1,0 +1,185 @@
+"""Derivatives of a solve, against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import camera
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
+
+import vampjax as vj
+from vampjax.default import policy
+from vampjax.gradients.gmres import gmres
+
+ROWS, COLUMNS, NOISE = 400, 1000, 0.03
+TIGHT = {"tol": 1e-7, "max_iters": 200}
+PRIOR = vj.bernoulli_gaussian(0.08, 1.0)
+
+
+def draw(seed=0, dtype=np.float32, rows=ROWS):
+    """A matrix, a sparse signal and noise."""
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        values = rng.standard_normal(shape)
+        if dtype == np.complex64:
+            values = (values + 1j * rng.standard_normal(shape)) / 2**0.5
+        return values.astype(dtype)
+
+    x = normal(COLUMNS) * (rng.random(COLUMNS) < 0.08)
+    return normal(rows, COLUMNS) / rows**0.5, x, NOISE * normal(rows)
+
+
+MATRIX, X, W = draw()
+A, Y = vj.as_operator(MATRIX), MATRIX @ X + W
+
+
+def error(sol, x=X):
+    return jnp.sum(jnp.abs(sol.x - x) ** 2)
+
+
+def differences(loss, count, step):
+    steps = step * np.eye(count, dtype="f4")
+    return np.array([(loss(t) - loss(-t)) / (2 * step) for t in steps])
+
+
+def assert_agrees(loss, count, step, rtol=0.1):
+    assert_allclose(jax.grad(loss)(np.zeros(count, "f4")), differences(loss, count, step), rtol)
+
+
+def test_gmres_solves_an_indefinite_system_and_owns_up_to_a_singular_one():
+    rng = np.random.default_rng(0)
+    matrix = np.diag(np.r_[-1, np.geomspace(0.005, 1, 99)]) + 1e-3 * rng.random((100, 100))
+    target = 1e-25 * rng.standard_normal(100)
+    solve = jax.jit(lambda matrix: gmres(lambda v: matrix @ v, jnp.asarray(target)))
+    exact = np.linalg.solve(matrix, target)
+    assert_allclose(solve(matrix), exact, atol=2e-3 * np.abs(exact).max())
+    matrix[3] = 0
+    assert np.isnan(solve(matrix)).all()
+
+
+@pytest.mark.parametrize(
+    ("y", "settings", "message"),
+    [
+        (0 * Y, {}, "y is zero"),
+        (np.nan * Y, {}, "y holds NaN"),
+        (0 * Y, {"method": vj.CG(1), "noise_var": 1e-3}, "leave method out"),
+    ],
+)
+def test_a_solve_without_a_fixed_point_raises(y, settings, message):
+    with pytest.raises(ValueError, match=message):
+        jax.grad(lambda y: error(vj.solve(A, y, PRIOR, **settings)))(y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "rows", "is_noise_given"), [(np.float32, ROWS, True), (np.complex64, 1200, False)]
+)
+def test_vamp_by_y_the_matrix_and_the_prior(dtype, rows, is_noise_given):
+    matrix, x, w = draw(0, dtype, rows)
+    ramp, other = np.linspace(-1, 1, rows, dtype="f4")[:, None], NOISE * draw(1, dtype, rows)[0]
+
+    def loss(t):
+        design = matrix * (1 + t[0] * ramp)
+        y, prior = design @ x + (1 + t[1]) * w, vj.bernoulli_gaussian(0.08 + 0.08 * t[2], 1.0)
+        A = vj.as_operator(design + t[3] * other)
+        return error(vj.solve(A, y, prior, NOISE**2 if is_noise_given else None, **TIGHT), x)
+
+    unused = policy._admm._cache_size()
+    assert_agrees(loss, 4, 0.01, rtol=0.05)
+    assert policy._admm._cache_size() == unused
+
+
+@pytest.mark.slow
+def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
+    def loss(t):
+        denoiser = vj.soft_threshold(1.5 + 1.5 * t[0])
+        return error(vj.solve(A, Y + t[1] * W, denoiser, NOISE**2, **TIGHT))
+
+    assert_agrees(loss, 2, 0.1)
+
+
+def blur(width, shape=(32, 32)):
+    kernel = jnp.exp(-((jnp.arange(-4.0, 5) / width) ** 2) / 2)
+    return vj.convolution(jnp.outer(kernel, kernel) / kernel.sum() ** 2, shape)
+
+
+def smooth(noisy, variance, strength):
+    """A Wiener filter, for an image whose spectrum falls as 1/f²."""
+    squares = np.fft.fftfreq(32) ** 2
+    gain = 1 / (1 + strength * variance * (squares[:, None] + squares))
+    return jnp.fft.ifft2(gain * jnp.fft.fft2(noisy)).real
+
+
+@pytest.mark.slow
+def test_admm_through_closures_under_jit_and_vmap():
+    x = camera(32).astype("f4")
+    w = 0.02 * np.random.default_rng(0).standard_normal((2, 32, 32)).astype("f4")
+
+    def member(t, w):
+        inner = blur(1.1 + t[0])
+        A, y = vj.as_operator(lambda x: inner(x), x.shape), blur(1.0)(x) + (1 + t[1]) * w
+        return error(vj.solve(A, y, lambda r, v: smooth(r, v, 1e4 + 1e4 * t[2]), **TIGHT), x)
+
+    loss = jax.jit(lambda t: jax.vmap(member, (None, 0))(t, w).sum())
+    assert_agrees(loss, 3, 0.003)
+
+
+@pytest.mark.slow
+def test_forward_mode_agrees_and_other_fields_are_refused():
+    def solve(y):
+        return vj.solve(A, y, PRIOR, NOISE**2, **TIGHT)
+
+    sol, tangent = jax.jvp(solve, (Y,), (W,))
+    difference = (solve(Y + 0.01 * W).x - solve(Y - 0.01 * W).x) / 0.02
+    assert np.linalg.norm(tangent.x - difference) < 0.02 * np.linalg.norm(difference)
+    assert_allclose(sol.x, solve(Y).x, rtol=0, atol=0)
+    assert np.isnan(tangent.mse)
+    with pytest.raises(ValueError, match=r"depends on sol\.mse"):
+        jax.grad(lambda y: solve(y).mse)(Y)
+    with pytest.raises(ValueError, match="no second derivatives"):
+        jax.hessian(lambda t: error(solve(t * Y)))(1.0)
+
+
+@pytest.mark.slow
+def test_a_failed_member_gets_nan_and_leaves_the_others_alone():
+    gradient = jax.grad(lambda y: error(vj.solve(A, y, PRIOR, NOISE**2, **TIGHT)))
+    good, bad = jax.vmap(gradient)(np.stack([Y, np.nan * Y]))
+    assert_allclose(good, gradient(Y), atol=0.01 * np.abs(good).max())
+    assert np.isnan(bad).all()
+
+
+@pytest.mark.slow
+def test_a_solve_that_is_cut_short_raises():
+    with pytest.raises(ValueError, match="raise max_iters"):
+        jax.grad(lambda y: error(vj.solve(A, y, PRIOR, max_iters=2)))(Y)
+
+
+def looping(noisy, variance):
+    return jax.lax.while_loop(lambda x: jnp.max(x) > 1, lambda x: x / 2, noisy)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("operator", "denoiser", "part"),
+    [
+        (A, vj.host_denoiser(lambda noisy, _: noisy / 2), "denoiser"),
+        (A, looping, "denoiser"),
+        (vj.as_operator(aslinearoperator(MATRIX)), PRIOR, "operator"),
+    ],
+)
+def test_parts_without_a_derivative_are_named(operator, denoiser, part):
+    with pytest.raises(ValueError, match=f"cannot differentiate its {part}"):
+        jax.eval_shape(jax.grad(lambda y: error(vj.solve(operator, y, denoiser))), Y)
+
+
+@pytest.mark.slow
+def test_the_backward_pass_keeps_nothing_per_iteration():
+    def kept(max_iters):
+        def pull_back(y):
+            return jax.vjp(lambda y: vj.solve(A, y, PRIOR, max_iters=max_iters).x, y)[1]
+
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pull_back, Y)))
+
+    assert kept(100) == kept(10_000)
