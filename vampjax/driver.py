@@ -15,6 +15,8 @@ from vampjax.problem.setup import Setup
 from vampjax.solution import RUNNING, History, Status
 
 _State = TypeVar("_State")
+# For a solve that carries on from another, or that another carries on from. It costs about 0.1 dB.
+LOOSE_TOL = 0.03
 
 
 class Call(NamedTuple):
@@ -79,6 +81,16 @@ def start(setup: Setup, call: Call, max_iters: int) -> Run:
     is_out_of_range = (setup.status == RUNNING) & ~Prior(call.denoiser, setup).is_in_range
     status = jnp.where(is_out_of_range, Status.OUT_OF_RANGE.value, setup.status)
     return Run(none, status, Iterate(origin, none, zero, zero), history)
+
+
+def first_guess(setup: Setup, call: Call, plain: Array) -> tuple[Array, Array]:
+    """Where to start, and whether that is x0, which must explain y better than `plain` does."""
+    if call.x0 is None:
+        return plain, jnp.asarray(False)
+    guess = setup.flat(call.x0)
+    misfits = lax.map(setup.problem.misfit, jnp.stack([guess, plain]))
+    is_warm = misfits[0] < misfits[1]
+    return jnp.where(is_warm, guess, plain), is_warm
 
 
 def drive(
