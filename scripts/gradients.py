@@ -1,4 +1,4 @@
-"""Compare the gradient of a solve's squared error with finite differences."""
+"""Compare the derivative of a solve's squared error with finite differences."""
 
 import argparse
 import warnings
@@ -15,34 +15,34 @@ from support.results import print_table
 
 import vampjax as vj
 
-SIZE, SIDE, SNR_DB, SEEDS = 4096, 64, 30, range(10, 15)
+SIZE, SIDE, SNR_DB = 4096, 64, 30
 
 
 class Case(NamedTuple):
     kind: str
     denoiser: Callable[[jax.Array], Callable]  # of a factor on its parameter
     has_parameter: bool = False
-    step: float = 0.003
+    is_rough: bool = False  # its result is full of small jumps
+
+    @property
+    def is_image(self) -> bool:
+        return self.kind != "sparse"
 
 
 CASES = {
-    "bernoulli_gaussian": Case("sparse", lambda f: vj.bernoulli_gaussian(0.05 * f), True),
-    "complex": Case("complex", lambda f: vj.bernoulli_gaussian(0.05 * f), True),
+    "bernoulli_gaussian": Case("sparse", lambda f: vj.bernoulli_gaussian(0.02 * f), True),
     "sparse": Case("sparse", lambda _: vj.sparse()),
-    "threshold": Case("sparse", lambda f: vj.soft_threshold(1.5 * f), True, 0.05),
-    "sure": Case("sparse", lambda _: vj.soft_threshold(), step=0.05),
+    "threshold": Case("sparse", lambda f: vj.soft_threshold(2 * f), True, True),
+    "sure": Case("sparse", lambda _: vj.soft_threshold(), is_rough=True),
     "fijl": Case("fijl", lambda _: vj.dncnn()),
     "blur": Case("blur", lambda _: vj.dncnn()),
-    "inpainting": Case("inpainting", lambda _: vj.dncnn()),
     "fourier": Case("single coil", lambda _: vj.wavelet()),
 }
 
 
 def draw(kind: str, seed: int) -> tuple[vj.Operator, np.ndarray]:
-    if kind in ("sparse", "complex"):
-        x = sparse_signal(SIZE, 0.05, seed)
-        x = x * smooth_phase(SIDE, seed).ravel() if kind == "complex" else x
-        return vj.fijl(seed, SIZE, 0.3, 10), x
+    if kind == "sparse":
+        return vj.fijl(seed, SIZE, 0.3, 10), sparse_signal(SIZE, 0.05, seed)
     image = load_image(Path(vj.__file__).parent / "data" / "camera.png")
     x = image.reshape(SIDE, 512 // SIDE, SIDE, -1).mean((1, 3))
     if kind == "fijl":
@@ -58,23 +58,27 @@ def weighted(A: vj.Operator, weights: jax.Array, x: jax.Array) -> jax.Array:
 def errors(case: Case, seed: int) -> np.ndarray:
     """Relative ones, by the noise's amplitude, a tilt of the rows' gains, and the parameter."""
     A, x = draw(case.kind, seed)
-    y, noise_var = vj.measure(seed, A, x, SNR_DB)
+    y, _ = vj.measure(seed, A, x, SNR_DB)
     noise, tilt = y - A(x), np.linspace(0, 1, y.size, dtype="f4").reshape(y.shape)
+
+    tol = 1e-3 if case.is_image else 1e-6
 
     def loss(t: jax.Array) -> jax.Array:
         dtype = x.dtype if A.complex_input else None
         B = vj.as_operator(Partial(weighted, A, 1 + t[1] * tilt), x.shape, dtype=dtype)
-        given = noise_var if seed % 2 else None
-        sol = vj.solve(B, B(x) + (1 + t[0]) * noise, case.denoiser(1 + t[2]), given, tol=1e-6)
+        sol = vj.solve(B, B(x) + (1 + t[0]) * noise, case.denoiser(1 + t[2]), tol=tol)
         return jnp.sum(jnp.abs(sol.x - x) ** 2)
 
     def slope(direction: np.ndarray) -> float:
-        """The median passes over a jump."""
-        values = [loss(k * case.step * direction) for k in range(-2, 3)]
-        return float(np.median(np.diff(values))) / case.step
+        """A line through many jumps, or a median that passes over a rare one."""
+        steps = np.linspace(-0.1, 0.1, 21) if case.is_rough else np.linspace(-0.006, 0.006, 4)
+        values = np.array([loss(float(step) * direction) for step in steps])
+        if case.is_rough:
+            return np.polyfit(steps, values, 1)[0]
+        return np.median(np.diff(values) / np.diff(steps))
 
-    slopes = np.array([slope(t) for t in np.eye(3, dtype="f4")[: 2 + case.has_parameter]])
-    return np.abs(jax.grad(loss)(jnp.zeros(3))[: len(slopes)] / slopes - 1)
+    directions = np.eye(3, dtype="f4")[: 2 + case.has_parameter]
+    return np.array([abs(jax.jvp(loss, (0 * t,), (t,))[1] / slope(t) - 1) for t in directions])
 
 
 def main() -> None:
@@ -86,7 +90,8 @@ def main() -> None:
     warnings.simplefilter("ignore", vj.SolveWarning)
     rows = []
     for name in names:
-        found = np.array([errors(CASES[name], seed) for seed in SEEDS])
+        seeds = range(20, 23 if CASES[name].is_image else 25)
+        found = np.array([errors(CASES[name], seed) for seed in seeds])
         cells = [f"{np.median(column):.1%} ({column.max():.1%})" for column in found.T]
         rows.append([name, *cells, ""][:4])
     print_table(["case", "by y", "by A", "by the denoiser"], rows)

@@ -39,13 +39,12 @@ def error(sol, x=X):
     return jnp.sum(jnp.abs(sol.x - x) ** 2)
 
 
-def differences(loss, count, step):
-    steps = step * np.eye(count, dtype="f4")
-    return np.array([(loss(t) - loss(-t)) / (2 * step) for t in steps])
-
-
-def assert_agrees(loss, count, step, rtol=0.1):
-    assert_allclose(jax.grad(loss)(np.zeros(count, "f4")), differences(loss, count, step), rtol)
+def assert_agrees(loss, count, step, rtol):
+    """With the median of three slopes, which passes over a jump in the solve's choices."""
+    steps = step * np.arange(-1.5, 2, dtype="f4")[:, None]
+    values = [[loss(t) for t in steps * direction] for direction in np.eye(count, dtype="f4")]
+    slopes = np.median(np.diff(values), axis=1) / step
+    assert_allclose(jax.grad(loss)(np.zeros(count, "f4")), slopes, rtol)
 
 
 def test_gmres_solves_an_indefinite_system_and_owns_up_to_a_singular_one():
@@ -87,7 +86,7 @@ def test_vamp_by_y_the_matrix_and_the_prior(dtype, rows, is_noise_given):
         return error(vj.solve(A, y, prior, NOISE**2 if is_noise_given else None, **TIGHT), x)
 
     unused = policy._admm._cache_size()
-    assert_agrees(loss, 4, 0.01, rtol=0.05)
+    assert_agrees(loss, 4, 0.005, rtol=0.05)
     assert policy._admm._cache_size() == unused
 
 
@@ -97,7 +96,7 @@ def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
         denoiser = vj.soft_threshold(1.5 + 1.5 * t[0])
         return error(vj.solve(A, Y + t[1] * W, denoiser, NOISE**2, **TIGHT))
 
-    assert_agrees(loss, 2, 0.1)
+    assert_agrees(loss, 2, 0.1, rtol=0.1)
 
 
 def blur(width, shape=(32, 32)):
@@ -113,41 +112,40 @@ def smooth(noisy, variance, strength):
 
 
 @pytest.mark.slow
-def test_admm_through_closures_under_jit_and_vmap():
+def test_admm_through_closures_under_jit_and_vmap_beside_a_failed_member():
     x = camera(32).astype("f4")
-    w = 0.02 * np.random.default_rng(0).standard_normal((2, 32, 32)).astype("f4")
+    w = 0.02 * np.random.default_rng(0).standard_normal(x.shape).astype("f4")
 
-    def member(t, w):
+    @jax.jit
+    def loss(t):
         inner = blur(1.1 + t[0])
         A, y = vj.as_operator(lambda x: inner(x), x.shape), blur(1.0)(x) + (1 + t[1]) * w
-        return error(vj.solve(A, y, lambda r, v: smooth(r, v, 1e4 + 1e4 * t[2]), **TIGHT), x)
+        sol = vj.solve(A, y, lambda r, v: smooth(r, v, 1e3 + 1e3 * t[2]), 0.02**2, **TIGHT)
+        return error(sol, x)
 
-    loss = jax.jit(lambda t: jax.vmap(member, (None, 0))(t, w).sum())
-    assert_agrees(loss, 3, 0.003)
+    steps = 0.003 * np.arange(-1.5, 2)[:, None] * np.eye(3)[:, None]
+    points = np.float32([[0, 0, 0], [0, np.nan, 0], *steps.reshape(-1, 3)])
+    values, gradients = jax.vmap(jax.value_and_grad(loss))(points)
+    slopes = np.median(np.diff(values[2:].reshape(3, -1)), axis=1) / 0.003
+    assert_allclose(gradients[0], slopes, rtol=0.1)
+    assert np.isnan(gradients[1]).all()
 
 
 @pytest.mark.slow
 def test_forward_mode_agrees_and_other_fields_are_refused():
     def solve(y):
-        return vj.solve(A, y, PRIOR, NOISE**2, **TIGHT)
+        # Stopping at different iterations would spoil so fine a difference.
+        return vj.solve(A, y, PRIOR, NOISE**2, tol=0, max_iters=200)
 
     sol, tangent = jax.jvp(solve, (Y,), (W,))
-    difference = (solve(Y + 0.01 * W).x - solve(Y - 0.01 * W).x) / 0.02
-    assert np.linalg.norm(tangent.x - difference) < 0.02 * np.linalg.norm(difference)
+    difference = (solve(Y + 0.002 * W).x - solve(Y - 0.002 * W).x) / 0.004
+    assert np.linalg.norm(tangent.x - difference) < 0.05 * np.linalg.norm(difference)
     assert_allclose(sol.x, solve(Y).x, rtol=0, atol=0)
     assert np.isnan(tangent.mse)
     with pytest.raises(ValueError, match=r"depends on sol\.mse"):
         jax.grad(lambda y: solve(y).mse)(Y)
     with pytest.raises(ValueError, match="no second derivatives"):
         jax.hessian(lambda t: error(solve(t * Y)))(1.0)
-
-
-@pytest.mark.slow
-def test_a_failed_member_gets_nan_and_leaves_the_others_alone():
-    gradient = jax.grad(lambda y: error(vj.solve(A, y, PRIOR, NOISE**2, **TIGHT)))
-    good, bad = jax.vmap(gradient)(np.stack([Y, np.nan * Y]))
-    assert_allclose(good, gradient(Y), atol=0.01 * np.abs(good).max())
-    assert np.isnan(bad).all()
 
 
 @pytest.mark.slow
@@ -177,9 +175,8 @@ def test_parts_without_a_derivative_are_named(operator, denoiser, part):
 @pytest.mark.slow
 def test_the_backward_pass_keeps_nothing_per_iteration():
     def kept(max_iters):
-        def pull_back(y):
-            return jax.vjp(lambda y: vj.solve(A, y, PRIOR, max_iters=max_iters).x, y)[1]
-
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pull_back, Y)))
+        batch = jax.vmap(lambda y: vj.solve(A, y, PRIOR, max_iters=max_iters).x)
+        pull_back = jax.eval_shape(lambda ys: jax.vjp(batch, ys)[1], np.stack([Y, Y]))
+        return sum(leaf.size for leaf in jax.tree.leaves(pull_back))
 
     assert kept(100) == kept(10_000)

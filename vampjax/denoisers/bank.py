@@ -13,6 +13,8 @@ from jax import Array
 
 from vampjax.archive import decoding
 from vampjax.arguments import as_inexact
+from vampjax.denoisers.fitted import refitting
+from vampjax.denoisers.network import correlate
 from vampjax.denoisers.planes import by_plane, by_strip
 
 
@@ -23,9 +25,12 @@ class DnCNN(nn.Module):
 
     @nn.compact
     def __call__(self, image: Array) -> Array:
+        form = correlate if refitting.value else None
         features = image[None, :, :, None]
         for index, width in enumerate(self.widths):
-            features = nn.Conv(width, (3, 3), name=f"conv{index}")(features)
+            features = nn.Conv(width, (3, 3), conv_general_dilated=form, name=f"conv{index}")(
+                features
+            )
             if index < len(self.widths) - 1:
                 features = nn.relu(features)
         return image - features[0, :, :, 0]

@@ -1,5 +1,7 @@
-"""What a denoiser fits to its input, such as a threshold: constant to a divergence, but not to
-the derivative of a solve."""
+"""What a denoiser fits to its input, such as a threshold.
+
+Its divergence takes that as constant. The derivative of a solve must not, and sets `refitting`.
+"""
 
 from typing import TypeVar
 

@@ -7,6 +7,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax.denoisers.fitted import refitting
+
 _CONTRAST_BLOCK = 8
 # The noise-to-contrast ratios met in training. Outside them the conditioning is held.
 _RATIO_RANGE = (0.015, 40.0)
@@ -51,10 +53,11 @@ def _detail(images: Array) -> Array:
     return images - (p[:, 2:, 1:-1] + p[:, :-2, 1:-1] + p[:, 1:-1, 2:] + p[:, 1:-1, :-2]) / 4
 
 
-def _correlate(features: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+def correlate(features: Array, kernel: Array, *_: Any, **__: Any) -> Array:
     """A 3×3 convolution that keeps the size, in the forms that XLA runs fastest on a CPU."""
     height, width, channels = *features.shape[1:3], kernel.shape[-1]
-    if channels > 4:
+    # Inside a loop, XLA runs the transpose of a convolution as plain loops, ten times slower.
+    if channels > 4 and not refitting.value:
         # A small convolution gets one core only, unless its output is larger than its input.
         padding, layout = ((2, 2), (1, 1)), ("NHWC", "HWIO", "NHWC")
         taller = lax.conv_general_dilated(features, kernel, (1, 1), padding, None, None, layout)
@@ -67,7 +70,7 @@ def _correlate(features: Array, kernel: Array, *_: Any, **__: Any) -> Array:
     return functools.reduce(jnp.add, shifted)
 
 
-_Conv = functools.partial(nn.Conv, kernel_size=(3, 3), conv_general_dilated=_correlate)
+_Conv = functools.partial(nn.Conv, kernel_size=(3, 3), conv_general_dilated=correlate)
 
 
 class GatedBlock(nn.Module):

@@ -51,11 +51,12 @@ def answer(
     setup, problem = prior.setup, prior.setup.problem
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside = setup.confine(jnp.ones_like(flat)) > 0
-    # The same draws as in `run_admm`.
+    # The same draws and settings as in `run_admm`.
     key = jax.random.fold_in(call.subkey("method"), 1)
     holdout = Holdout.of(inputs, problem.y - problem.A(flat), problem.live_rows, key)
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=flat.dtype)))
     holdout = jax.tree.map(lambda rows: rows & ~is_wild, holdout)
+    least = 0.0 if getattr(call.denoiser, "is_mirror_symmetric", False) else 1.0
     # The bulk's gain is taken to move as the whole's, which needs no eigenvalues.
     whole = jnp.log(jnp.sum(problem.A.adjoint(problem.A.probe(key)) ** 2))
     gain = jnp.exp(valued(jnp.log(bulk_gain(lax.stop_gradient(problem.A), key)), whole))
@@ -68,9 +69,10 @@ def answer(
         dual, contrast = mean_over(parts**2, is_inside)
         readings = Readings(residual, room, level, level, contrast, share)
         readings = readings.next(problem, holdout, residual, dual / level, contrast)
-        search = Search.start(settings.gain)._replace(phase=jnp.int32(DONE), factors=end.factors)
+        search = Search.start(settings.gain, jnp.asarray(False))
+        search = search._replace(phase=jnp.int32(DONE), factors=end.factors)
         level = search.level(readings)
-        tuned = jnp.log(jnp.stack([level, search.penalty(readings, level, doubt)]))
+        tuned = jnp.log(jnp.stack([level, search.penalty(readings, level, doubt, least)]))
         return Point(noisy, jnp.append(tuned, jnp.stack([readings.room, readings.share])))
 
     def finishing_step(prior: Prior, logs: Array, point: Point) -> Point:

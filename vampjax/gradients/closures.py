@@ -32,6 +32,15 @@ def opened(function: Callable[..., Any], *examples: Any) -> Partial:
     return Partial(evaluate, list(program.consts))
 
 
+def _may_capture(tree: Any) -> bool:
+    """Our own classes hold their arrays as leaves, and need not be traced to find out."""
+
+    def is_foreign(node: Any) -> bool:
+        return callable(node) and not type(node).__module__.startswith("vampjax.")
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_foreign)))
+
+
 class _OpenOperator(Operator):
     forward: Partial
     backward: Partial
@@ -62,6 +71,8 @@ class _OpenDenoiser(struct.PyTreeNode):
 
 def open_operator(A: Operator, y: Array) -> Operator:
     """`A`, or its equal in the precision of `y` if it captures traced arrays."""
+    if not _may_capture(A):
+        return A
 
     def example(shape: tuple[int, ...], is_complex: bool) -> jax.ShapeDtypeStruct:
         real = jnp.finfo(y.dtype).dtype
@@ -85,6 +96,8 @@ def open_operator(A: Operator, y: Array) -> Operator:
 
 def open_denoiser(denoiser: Denoiser, A: Operator, y: Array) -> Denoiser:
     """`denoiser`, or its equal on the signals of `A` if it captures traced arrays."""
+    if not _may_capture(denoiser):
+        return denoiser
     real = jnp.finfo(y.dtype).dtype
     flat = jax.ShapeDtypeStruct((Flat.of(A, y).columns,), real)
     noisy = jax.eval_shape(lambda flat: unflatten(flat, A.input_shape), flat)

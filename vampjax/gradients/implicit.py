@@ -36,7 +36,8 @@ def inverse(problem: Problem, shift: Array, z: Array) -> Array:
         u, steps = solve_shifted(problem, shift, ratio(z, peak), jnp.zeros_like(z), *limits)
         return jnp.where(steps < _MOST_STEPS, peak * u, jnp.nan)
 
-    return lax.custom_linear_solve(System(problem.A, shift, 1.0), z, solve, symmetric=True)
+    W = System(problem.A, shift, 1.0)
+    return lax.custom_linear_solve(lambda u: W(u), z, solve, symmetric=True)
 
 
 def valued(value: Array, moving: Array) -> Array:
@@ -66,7 +67,7 @@ def fixed_point(
 ) -> tuple[Point, Array]:
     """`point`, moving with `prior` and `settings` so that `step` keeps it in place.
 
-    Also returns the mean square by which a step still moves it, against the `variance` of its noise.
+    Also returns the mean square by which a step still moves it, against its noise's `variance`.
     """
     still, size = lax.stop_gradient((prior, settings)), point.noisy.size
     # Units that moved with y and A would add terms of the signal's size, which cancel only as well

@@ -35,7 +35,7 @@ ad.deflinear2(_unknown, _transpose)
 
 def unknown_tangent(name: str, like: Array, moving: Array) -> Array:
     """A tangent for the field `name` that is NaN in forward mode, and raises in reverse mode."""
-    linked = jnp.broadcast_to(moving.ravel()[0].real.astype(like.dtype), like.shape)
+    linked = jnp.broadcast_to(jnp.sum(moving).real.astype(like.dtype), like.shape)
     return _unknown.bind(linked, name=name)
 
 

@@ -46,7 +46,9 @@ def _stage_tangent(
     leaves, structure = jax.tree.flatten(arguments)
 
     def answer(moving: dict[int, Array]) -> tuple[Array, Array]:
-        given, call = structure.unflatten(moving.get(i, leaf) for i, leaf in enumerate(leaves))
+        given, call = jax.tree.unflatten(
+            structure, [moving.get(*pair) for pair in enumerate(leaves)]
+        )
         inputs = inspect(given, call)
         A = ending.view.replace(operator=inputs.A.operator, gain=inputs.A.gain)
         inputs = inputs.replace(A=A)
@@ -112,7 +114,7 @@ def differentiable(
     inspect: Callable[[Any, Call], Inputs],
     arguments: Arguments,
 ) -> Solution:
-    """`solve(*operands)`, whose x moves with `arguments`. They are the same arrays, put otherwise."""
+    """`solve(*operands)`, whose x moves with `arguments`. Both hold the same arrays."""
 
     @jax.custom_jvp
     def solved(solve: Partial, arguments: Arguments) -> Solution:
@@ -132,10 +134,13 @@ def differentiable(
         }
         tangent = _tangent(inspect, arguments, solution, ending, moving)
 
+        # x's own tangent may depend on none, as when only `truth` moves.
+        link = next(iter(moving.values()), tangent)
+
         def field_tangent(path: Any, field: Array) -> Any:
             if not jnp.issubdtype(jnp.result_type(field), jnp.inexact):
                 return np.zeros(jnp.shape(field), jax.dtypes.float0)
-            return unknown_tangent(f"sol{jax.tree_util.keystr(path)}", field, tangent)
+            return unknown_tangent(f"sol{jax.tree_util.keystr(path)}", field, link)
 
         return solution, jax.tree.map_with_path(field_tangent, solution).replace(x=tangent)
 

@@ -20,8 +20,8 @@ from vampjax.prior import Prior
 from vampjax.problem.base import Problem
 from vampjax.problem.filters import FilterTraces, start_probe
 
-# In standard deviations of the noise. A threshold's divergence is a count, whose slope is 0 although
-# it moves. A difference over this width has the slope of its trend.
+# In standard deviations of the noise. A threshold's divergence is a count, whose slope is 0
+# although it moves. A difference over this width has the slope of its trend.
 _WIDTH = 0.2
 # The share of the forecast's correction that is let go per step. On a flat spectrum with a learned
 # noise any correction is a fixed point, and the equations would be singular.
@@ -41,7 +41,7 @@ def _traces(problem: Problem, shift: Array, key: Array) -> FilterTraces:
         return jnp.sum(vector**2)
 
     def sums(vectors: tuple[Array, Array]) -> Array:
-        """Of f, f² and f(1 − f), and of the squared distance of f from its mean on this vector."""
+        """Of f, f², f(1 − f), 1 − f and (1 − f)², on one vector."""
         left, right = vectors
         u = inverse(problem, shift, jnp.where(probe.is_tall, A(right), left))
         back = A.adjoint(u)
@@ -50,7 +50,6 @@ def _traces(problem: Problem, shift: Array, key: Array) -> FilterTraces:
             for wide, tall in ((left, right), (A(back), back))
         )
         mixed = shift * jnp.where(probe.is_tall, energy(u), energy(back))
-        # Around 1 or 0, whichever f is nearer to, so that nothing cancels.
         stopped = vector - passed
         return jnp.stack(
             [
@@ -65,6 +64,7 @@ def _traces(problem: Problem, shift: Array, key: Array) -> FilterTraces:
     vectors = probe.lanczos.left, probe.lanczos.right
     passed, squared, mixed, stopped, stopped_squared = probe.size * lax.map(sums, vectors).sum(0)
     stopped, stopped_squared = (v + (A.columns - probe.size) for v in (stopped, stopped_squared))
+    # From the smaller of f and 1 − f, where nothing cancels.
     spread = jnp.where(
         passed < stopped, squared - passed**2 / A.columns, stopped_squared - stopped**2 / A.columns
     )
