@@ -16,7 +16,9 @@ from vampjax.noise.passes import Detector
 def _check_like_y(name: str, values: Any, y: Array) -> None:
     """An axis may be of length 1, but none may be left out, since it would be unclear which."""
     shape = np.shape(values)
-    is_fitting = len(shape) == y.ndim and all(n in (1, m) for n, m in zip(shape, y.shape, strict=True))
+    is_fitting = len(shape) == y.ndim and all(
+        n in (1, m) for n, m in zip(shape, y.shape, strict=True)
+    )
     if shape and not is_fitting:
         raise ValueError(
             f"{name} must be one number, or an array of y's shape {y.shape}; got shape {shape}"
@@ -46,7 +48,7 @@ def checked_detector(given: Given, noise: Any, fit_offset: Any) -> Detector | No
     A, y, is_masked, noise_var = given
     if not isinstance(fit_offset, bool | np.bool_):
         raise ValueError(f"fit_offset must be True or False; got {fit_offset!r}")
-    if noise is None and not fit_offset and np.ndim(noise_var) == 0:
+    if noise is None and not fit_offset and (noise_var is None or noise_var.ndim == 0):
         return None
     if noise is not None:
         if not isinstance(noise, Noise):
@@ -58,13 +60,12 @@ def checked_detector(given: Given, noise: Any, fit_offset: Any) -> Detector | No
             raise ValueError("noise models need real measurements, and these are complex")
         for name, values in vars(noise).items():
             _check_like_y(name, values, y)
-    noise = Noise() if noise is None else noise
     variances = jnp.zeros_like(y.real) + (0 if noise_var is None else noise_var)
     if is_masked is not None:
         variances = jnp.where(is_masked, jnp.inf, variances)
     data = Gaussian(jnp.where(variances == jnp.inf, 0, y), variances)
-    if not is_traced(noise, data):
+    if noise is not None and not is_traced(noise, data):
         noise.check(data.values, noise_var is not None)
-    learns_noise = noise_var is None and noise.can_learn(data)
+    learns_noise = noise_var is None and (noise is None or noise.can_learn(data))
     noise = jax.tree.map(lambda leaf: jnp.asarray(leaf, y.real.dtype), noise)
     return Detector(A, data, noise, learns_noise, bool(fit_offset))
