@@ -28,6 +28,21 @@ class Prior(struct.PyTreeNode):
         limits = jnp.finfo(self.unit.dtype)
         return (self.unit > 1e4 * limits.tiny**0.5) & (self.unit < 1e-2 * limits.max**0.5)
 
+    @property
+    def steady(self) -> "Prior":
+        """The form of it for errors that need not be white."""
+        return self.replace(denoiser=getattr(self.denoiser, "steady", self.denoiser))
+
+    @property
+    def least_penalty(self) -> float:
+        """The lowest that ADMM may use with it untried, against a Gaussian prior's.
+
+        Below 1, noise that passes a threshold stays there and grows. A trained net withstands that,
+        and a sparse signal that few rows see never emerges under so high a penalty.
+        """
+        kinds = "is_trained", "is_separable"
+        return 0.0 if any(getattr(self.denoiser, kind, False) for kind in kinds) else 1.0
+
     def _rescaled(self, denoiser: Denoiser) -> Denoiser:
         return denoiser if self.setup.scales is None else Rescaled(denoiser, self.setup.scales)
 
@@ -49,11 +64,8 @@ class Prior(struct.PyTreeNode):
         return flatten(estimate) / self.unit, divergence
 
     def __call__(self, noisy: Array, variance: Array, turn: Array | int = 0) -> Array:
-        """The estimate where errors need not be white, so from a denoiser's `steady` form if any.
-
-        `turn` picks the view, among those that the denoiser takes alike.
-        """
-        denoiser = self._rescaled(getattr(self.denoiser, "steady", self.denoiser))
+        """The estimate, from the view that `turn` picks among those the denoiser takes alike."""
+        denoiser = self._rescaled(self.denoiser)
         image, variance = self._arguments(noisy, variance)
         phase = jnp.ones((), image.dtype)
         if jnp.iscomplexobj(image) and getattr(self.denoiser, "is_phase_symmetric", False):

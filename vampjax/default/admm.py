@@ -18,7 +18,6 @@ from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
-from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Report, Run
 from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
@@ -88,7 +87,7 @@ def run_admm(
     inputs: Inputs, setup: Setup, reach: Array, call: Call, method: Auto, run: Run
 ) -> tuple[State, Run]:
     """It starts from x0 or afresh: an earlier stage's estimate has seen the rows to be left out."""
-    problem, prior, first = setup.problem, Prior(call.denoiser, setup), run.iteration
+    problem, prior, first = setup.problem, Prior(call.denoiser, setup).steady, run.iteration
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
     key = jax.random.fold_in(call.subkey("method"), 1)
@@ -100,10 +99,6 @@ def run_admm(
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
 
-    # Below a Gaussian prior's penalty, noise that passes a threshold stays there and grows.
-    # But a sparse signal that few rows see never emerges under so high a penalty.
-    is_mirror_symmetric = getattr(call.denoiser, "is_mirror_symmetric", False)
-    least = 0.0 if is_mirror_symmetric or is_separable(call.denoiser) else 1.0
     start, is_warm = driver.first_guess(setup, call, flat)
     # Trials seek gains that so loose a tolerance gives up.
     is_hasty = is_warm & (call.tol >= tuning.GAIN)
@@ -138,9 +133,11 @@ def run_admm(
         readings = readings.next(problem, tame, residual, dual / point.level, contrast)
         drift = state.drift.next(point.estimate, residual, tame, row_gain, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
-        drift = drift._replace(size=jnp.where(is_warm & (t < 2 * ROUND), 0, drift.size))
+        drift = drift._replace(
+            size=drift.size * jnp.where(is_warm, (t >= 2 * ROUND) * tuning.WARM_DRIFT, 1)
+        )
         state = state._replace(point=point._replace(readings=readings), drift=drift)
-        return _retune(state, first + t >= last_search, is_hasty, doubt, least)
+        return _retune(state, first + t >= last_search, is_hasty, doubt, prior.least_penalty)
 
     def find_wild(state: State, residual: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""

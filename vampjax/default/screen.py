@@ -33,5 +33,5 @@ def convicted(inputs: Inputs, call: Call, is_suspect: Array) -> Array:
     image = A(back)
     signal = back * ratio(jnp.sum(image * y), jnp.sum(image**2))
     variance = jnp.sum(signal**2) / jnp.sum(is_suspect) / _SHOWN_AT**2
-    kept = jnp.sum(A(Prior(call.denoiser, setup)(signal, variance)) * y) / jnp.sum(y**2)
+    kept = jnp.sum(A(Prior(call.denoiser, setup).steady(signal, variance)) * y) / jnp.sum(y**2)
     return is_suspect & ~(kept > 1 / 3)

@@ -10,6 +10,8 @@ REHEAT = 2.0
 WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
+# The share of that which counts in a start from x0, whose rest is trusted more.
+WARM_DRIFT = 0.25
 # It falls by at most this factor per iteration, and by its square once all rows have come in.
 COOLING = 0.7
 # ADMM's penalty, against the v_w/level of a Gaussian prior.

@@ -20,6 +20,10 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "is_mirror_symmetric", False)
 
     @property
+    def is_trained(self) -> bool:
+        return getattr(self.denoiser, "is_trained", False)
+
+    @property
     def is_separable(self) -> bool:
         return getattr(self.denoiser, "is_separable", False)
 

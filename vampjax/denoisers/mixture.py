@@ -13,6 +13,7 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax.arguments import as_inexact
+from vampjax.denoisers.fitted import held
 from vampjax.denoisers.separable import Garrote
 
 # The fit sees only a histogram, so its cost does not grow with the signal.
@@ -33,7 +34,11 @@ class Mixture(NamedTuple):
     def log_joint(self, values: Array, parts: int) -> Array:
         """Of each noisy value, along a new first axis, and each component."""
         spread, offsets = 1 + self.variances, values[:, None] - self.means
-        return jnp.log(self.weights) - (parts * jnp.log(spread) + offsets**2 / spread) / 2
+        # An empty component gets no slope, where it would get NaN.
+        is_empty = self.weights < 1e-30
+        logs = jnp.log(jnp.where(is_empty, 1, self.weights))
+        logs = jnp.where(is_empty, jnp.log(lax.stop_gradient(self.weights)), logs)
+        return logs - (parts * jnp.log(spread) + offsets**2 / spread) / 2
 
 
 def _histogram(values: Array) -> tuple[Array, Array]:
@@ -101,7 +106,7 @@ class Sparse(struct.PyTreeNode):
         least = 1e-9 * lax.stop_gradient(jnp.max(size)) + jnp.finfo(size.dtype).tiny
         unit = jnp.maximum(jnp.sqrt(variance / parts), least).astype(size.dtype)
         values = (size if parts == 2 else noisy).ravel() / unit
-        mixture = learn_mixture(lax.stop_gradient(values), parts)
+        mixture = learn_mixture(held(values), parts)
 
         shares = jax.nn.softmax(mixture.log_joint(values, parts))
         gains = mixture.variances / (1 + mixture.variances)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from vampjax.denoisers.bounds import Bounded
 from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only
+from vampjax.denoisers.fitted import held
 
 
 def is_separable(denoiser: Denoiser) -> bool:
@@ -26,7 +27,7 @@ def _credence(noisy: Array, variance: Array, scales: Array) -> Array:
     log_scales = jnp.log(scales + tiny)
     is_clear = jax.nn.sigmoid(surprise - 2 * math.log(noisy.size)) * (scales > 0)
     log_sizes = jnp.log1p(2 * surprise) / 2 + log_scales
-    typical = lax.stop_gradient(jnp.sum(is_clear * log_sizes) / (jnp.sum(is_clear) + tiny))
+    typical = held(jnp.sum(is_clear * log_sizes) / (jnp.sum(is_clear) + tiny))
     harm = jnp.maximum(2 * (log_scales - typical), 0)
     return 1 / (1 + jnp.exp(jnp.minimum(harm - surprise, 80)) * -jnp.expm1(-harm))
 

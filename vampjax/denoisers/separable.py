@@ -8,6 +8,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.arguments import as_inexact, check_number
+from vampjax.denoisers.fitted import crossings, held
 
 
 class BernoulliGaussian(struct.PyTreeNode):
@@ -75,11 +76,12 @@ def sure_threshold(values: Array, variance: Array) -> Array:
 
     def risk(threshold: Array) -> Array:
         slope = 1 - threshold / (2 * size) if jnp.iscomplexobj(values) else 1
-        return jnp.sum(jnp.where(size > threshold, threshold**2 + 2 * slope, size**2))
+        jumps = crossings(size - threshold) * (1 if jnp.iscomplexobj(values) else 2)
+        return jnp.sum(jnp.where(size > threshold, threshold**2 + 2 * slope, size**2)) + jumps
 
     risks = jax.lax.map(risk, grid)
     weights = jax.nn.softmax(-risks / (0.1 * math.sqrt(size.size) + 1))
-    return jax.lax.stop_gradient(deviation * jnp.sum(weights * grid))
+    return held(deviation * jnp.sum(weights * grid))
 
 
 class SoftThreshold(struct.PyTreeNode):

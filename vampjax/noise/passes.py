@@ -12,9 +12,9 @@ from flax import struct
 from jax import Array, lax
 
 from vampjax import dispatch
-from vampjax.arguments import is_traced
 from vampjax.default.auto import Auto
 from vampjax.driver import LOOSE_TOL, Call
+from vampjax.gradients.loops import last_result
 from vampjax.noise.model import Fit, Gaussian, Noise
 from vampjax.noise.review import check_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
@@ -29,6 +29,7 @@ _SETTLED = 0.05
 _STILL = 0.2
 # They know a row's norm to 13%.
 _PROBES = 32
+_NO_DERIVATIVE = "solve has no derivative with noise=: give a noise_var per entry instead"
 
 
 class Detector(struct.PyTreeNode):
@@ -170,15 +171,17 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
     norms, state = _begin(detector, call)
 
     def advance(state: _State) -> tuple[_State, Solution]:
+        # From `detector` itself, so that a derivative by y gets through.
+        state = state._replace(stand_in=detector.data) if detector.noise is None else state
         given, inner = _whiten(detector, call, state)
         found = dispatch.run(given, inner, method, max_iters)
         return _conclude(detector, call, norms, given, state, found)
 
-    if not is_traced(detector, call):
+    if not dispatch.is_transformed():
         while state.is_due:
             state, found = advance(state)
         return found
     if detector.noise is None and not detector.fits_offset:
         return advance(state)[1]
-    loop = state, jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[1])
-    return lax.while_loop(lambda loop: loop[0].is_due, lambda loop: advance(loop[0]), loop)[1]
+    refusal = None if detector.noise is None else _NO_DERIVATIVE
+    return last_result(advance, lambda state: state.is_due, state, refusal)
