@@ -203,8 +203,9 @@ def test_unequal_variances_an_offset_and_unequal_columns_are_differentiated():
     deviations = np.linspace(0.5, 2, ROWS, dtype="f4")
 
     def loss(t):
-        y, variances = MATRIX @ X + (1 + t[0]) * W * deviations + 5, (NOISE * deviations) ** 2
-        A = vj.as_operator(MATRIX * sizes * (1 + t[1] * deviations[:, None]))
+        design = MATRIX * (1 + t[1] * deviations[:, None])
+        y, variances = design @ X + (1 + t[0]) * W * deviations + 5, (NOISE * deviations) ** 2
+        A = vj.as_operator(design * sizes)
         sol = vj.solve(A, y, vj.sparse(), variances, fit_offset=True, **TIGHT)
         return jnp.sum((sol.x * sizes - X) ** 2)
 

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 
 from vampjax.gradients.closures import opened
 
-_State, _Result = TypeVar("_State"), TypeVar("_Result")
+_State = TypeVar("_State")
+_Result = TypeVar("_Result")
 
 
 def last_result(
@@ -23,11 +24,12 @@ def last_result(
 
     def run(advance: Partial, state: _State) -> tuple[_State, _State, _Result]:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[1])
-        return lax.while_loop(
-            lambda loop: is_due(loop[1]),
-            lambda loop: (loop[1], *advance(loop[1])),
-            (state, state, blank),
-        )
+
+        def trip(loop: tuple[_State, _State, _Result]) -> tuple[_State, _State, _Result]:
+            following, found = advance(loop[1])
+            return loop[1], following, found
+
+        return lax.while_loop(lambda loop: is_due(loop[1]), trip, (state, state, blank))
 
     @jax.custom_jvp
     def result(advance: Partial, state: _State) -> _Result:
