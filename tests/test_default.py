@@ -172,6 +172,16 @@ def test_a_mild_blur_does_not_let_the_noise_through(snr_db):
     assert psnr(vj.solve(A, y, vj.dncnn()).x, x) > psnr(y, x) + 2
 
 
+@pytest.mark.slow
+def test_an_artefact_that_feeds_itself_is_not_returned(data):
+    A, y, noise_var, denoiser, x = build(Case("imaging", "ct", "image", 2**14, 0, 0, 25, 21), data)[
+        0
+    ]
+    sol = vj.solve(A, y, denoiser, noise_var, truth=x)
+    assert sol.ok
+    assert decibels(sol.history.nmse[-1] / sol.history.nmse.min()) < 1
+
+
 def test_baselines_are_tuned_to_the_top_of_their_grid():
     scores = climb(lambda a, b: -((a - 7) ** 2) - abs(b - 1), [range(10), range(9)], [(2, 5)])
     assert max(scores, key=scores.get) == (7, 1)

@@ -16,7 +16,7 @@ from vampjax.default import tuning
 from vampjax.default.auto import Auto
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
-from vampjax.default.readings import ROUND, Drift, Holdout, Readings
+from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
 from vampjax.driver import Call, Report, Run
 from vampjax.operators.flat import choose, ratio
@@ -54,6 +54,7 @@ class State(NamedTuple):
     drift: Drift
     is_wild: Array
     answer: Array
+    calm: Calm
     finishing: Array  # iterations on all rows
 
 
@@ -159,6 +160,9 @@ def run_admm(
         answer = recent_mean(
             state.answer, point.estimate, jnp.maximum(state.finishing - ROUND - 1, 0)
         )
+        if getattr(prior.denoiser, "is_trained", False):
+            state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
+            answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
         readings, change = state.point.readings, jnp.mean((answer - state.answer) ** 2)
         # A rough guide: the larger of what the denoiser lets through and what unseen rows show.
         mse = jnp.maximum(
@@ -188,5 +192,6 @@ def run_admm(
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
     point = _Point(start, start, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(start, first_residual, zero)
-    state = State(point, point, Search.start(gain, is_warm), drift, nothing, start, jnp.int32(0))
+    plan = Search.start(gain, is_warm)
+    state = State(point, point, plan, drift, nothing, start, Calm.start(start), jnp.int32(0))
     return driver.drive(step, state, run, setup, call)

@@ -23,6 +23,8 @@ _SHARE, _ENOUGH = 0.1, 2000
 _STRONG = 4
 # Keeps the level positive and the penalty finite where a denoiser removes all it was told of.
 _LEAST_ROOM = 0.15
+# Well beyond the jitter of a round's movement.
+_UNREST = 2
 
 
 class Holdout(NamedTuple):
@@ -88,3 +90,27 @@ class Drift(NamedTuple):
         shown = jnp.maximum(unseen - seen, 0) / row_gain
         size = jnp.maximum(jnp.mean((estimate - self.estimate) ** 2) - shown, 0)
         return choose(t % ROUND == 0, Drift(estimate, residual, size), self)
+
+
+class Calm(NamedTuple):
+    """The answer after the round that moved it least.
+
+    A net can feed an artefact where no row sees it. Rounds then move x more and more, where those
+    of a sound iteration move it less and less.
+    """
+
+    answer: Array
+    movement: Array  # that round's mean square
+    latest: Array  # the answer as the present round began
+    is_over: Array
+
+    @classmethod
+    def start(cls, origin: Array) -> "Calm":
+        return cls(origin, jnp.full((), jnp.inf, origin.dtype), origin, jnp.asarray(False))
+
+    def next(self, answer: Array, count: Array) -> "Calm":
+        """`answer` is a mean of `count` estimates, and is watched from a whole round of them on."""
+        movement = jnp.where(count > ROUND, jnp.mean((answer - self.latest) ** 2), jnp.inf)
+        calmest = choose(movement < self.movement, (answer, movement), self[:2])
+        following = Calm(*calmest, answer, movement > _UNREST * self.movement)
+        return choose((count > 0) & (count % ROUND == 0) & ~self.is_over, following, self)
