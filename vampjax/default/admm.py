@@ -96,6 +96,7 @@ def run_admm(
         Holdout.of(inputs, first_residual, problem.live_rows, key),
         bulk_gain(problem.A, key),
     )
+    spread = mean_over(first_residual**2, problem.live_rows)
     row_gain = gain * flat.size / jnp.sum(problem.live_rows)
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
     last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
@@ -131,7 +132,7 @@ def run_admm(
         dual, contrast = mean_over(jnp.stack([point.dual, point.estimate - flat]) ** 2, is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.is_wild, holdout)
-        readings = readings.next(problem, tame, residual, dual / point.level, contrast)
+        readings = readings.next(problem, tame, residual, dual / point.level, contrast, spread)
         drift = state.drift.next(point.estimate, residual, tame, row_gain, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(

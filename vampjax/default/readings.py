@@ -23,6 +23,8 @@ _SHARE, _ENOUGH = 0.1, 2000
 _STRONG = 4
 # Keeps the level positive and the penalty finite where a denoiser removes all it was told of.
 _LEAST_ROOM = 0.15
+# The least share of signal in y that the scatter of the noise lets one measure.
+_FAINTEST = 0.1
 # Well beyond the jitter of a round's movement.
 _UNREST = 2
 
@@ -51,23 +53,33 @@ class Readings(NamedTuple):
     room: Array  # the share of its level that the denoiser does not find and remove
     unseen: Array  # the mean square misfit of the rows held out
     noise_var: Array
-    contrast: Array  # the estimate's variance
+    contrast: Array  # the signal's variance, judged by the estimate's
     share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
 
     def next(
-        self, problem: Problem, holdout: Holdout, residual: Array, removed: Array, contrast: Array
+        self,
+        problem: Problem,
+        holdout: Holdout,
+        residual: Array,
+        removed: Array,
+        contrast: Array,
+        spread: Array,
     ) -> "Readings":
+        """`spread` is the mean square that the best constant x leaves of y."""
         residual = (self.residual + residual) / 2
         seen, unseen = robust_mean(residual**2, jnp.stack([holdout.is_peer, holdout.is_held]))
         unseen = jnp.maximum(seen, unseen)
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
+        noise_var = jnp.maximum(noise_var, problem.noise_var)
         share = (1 - jnp.sqrt(ratio(seen, unseen))) * jnp.sum(problem.live_rows) / problem.A.columns
+        # The less of y is signal, the less of the signal's variance is in the estimate.
+        contrast *= jnp.maximum(1 - ratio(noise_var, spread), _FAINTEST) ** -0.5
         return Readings(
             residual,
             self.room + (jnp.maximum(1 - removed, _LEAST_ROOM) - self.room) / ROUND,
             jnp.maximum(unseen, problem.noise_var),
-            jnp.maximum(noise_var, problem.noise_var),
+            noise_var,
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
         )

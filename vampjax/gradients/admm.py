@@ -26,6 +26,7 @@ from vampjax.problem.spectrum import bulk_gain
 class _Settings(NamedTuple):
     flat: Array
     gain: Array
+    spread: Array
 
 
 def _denoised(prior: Prior, noisy: Array, level: Array) -> Array:
@@ -53,12 +54,14 @@ def answer(
     is_inside = setup.confine(jnp.ones_like(flat)) > 0
     # The same draws and settings as in `run_admm`.
     key = jax.random.fold_in(call.subkey("method"), 1)
-    holdout = Holdout.of(inputs, problem.y - problem.A(flat), problem.live_rows, key)
+    first_residual = problem.y - problem.A(flat)
+    holdout = Holdout.of(inputs, first_residual, problem.live_rows, key)
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=flat.dtype)))
     holdout = jax.tree.map(lambda rows: rows & ~is_wild, holdout)
     # The bulk's gain is taken to move as the whole's, which needs no eigenvalues.
     whole = jnp.log(jnp.sum(problem.A.adjoint(problem.A.probe(key)) ** 2))
     gain = jnp.exp(valued(jnp.log(bulk_gain(lax.stop_gradient(problem.A), key)), whole))
+    settings = _Settings(flat, gain, mean_over(first_residual**2, problem.live_rows))
 
     def search_step(prior: Prior, settings: _Settings, point: Point) -> Point:
         problem, logs, (room, share) = prior.setup.problem, point.scalars[:2], point.scalars[2:]
@@ -67,7 +70,9 @@ def answer(
         parts = jnp.stack([point.noisy - estimate, estimate - settings.flat])
         dual, contrast = mean_over(parts**2, is_inside)
         readings = Readings(residual, room, level, level, contrast, share)
-        readings = readings.next(problem, holdout, residual, dual / level, contrast)
+        readings = readings.next(
+            problem, holdout, residual, dual / level, contrast, settings.spread
+        )
         search = Search.start(settings.gain, jnp.asarray(False))
         search = search._replace(phase=jnp.int32(DONE), factors=end.factors)
         level = search.level(readings)
@@ -81,7 +86,7 @@ def answer(
 
     scalars = jnp.stack([jnp.log(end.level), jnp.log(end.penalty), end.room, end.share])
     searched = Point(end.searched, scalars)
-    searched, _ = fixed_point(search_step, prior, _Settings(flat, gain), searched, end.level)
+    searched, _ = fixed_point(search_step, prior, settings, searched, end.level)
     logs = searched.scalars[:2]
     last, unrest = fixed_point(
         finishing_step, prior, logs, Point(end.noisy, scalars[:0]), end.level
