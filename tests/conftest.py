@@ -38,3 +38,11 @@ def data():
     if "VAMPJAX_DATA" not in os.environ:
         pytest.skip("set VAMPJAX_DATA to the folder that holds set11/ and dncnn20/")
     return Path(os.environ["VAMPJAX_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel is mapped into memory, and XLA aborts at the limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
