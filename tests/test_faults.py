@@ -202,8 +202,11 @@ def test_whole_numbers_are_not_taken_for_saturation(low):
 
 def test_a_large_pedestal_costs_little():
     A, y, denoiser, x, _ = blurred(camera(), np.random.default_rng(0))
-    plain, raised = (np.asarray(vj.solve(A, y + c, denoiser).x, float) - c for c in (0, 3e4))
-    assert psnr(raised, x) > psnr(plain, x) - 0.5
+    plain, high, higher = (
+        psnr(np.asarray(vj.solve(A, y + c, denoiser).x, float) - c, x) for c in (0, 3e4, 1e5)
+    )
+    assert high > plain - 0.5
+    assert higher > plain - 1
 
 
 @pytest.mark.slow

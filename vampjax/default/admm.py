@@ -91,6 +91,8 @@ def run_admm(
     problem, prior, first = setup.problem, Prior(call.denoiser, setup).steady, run.iteration
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
+    # Products with the rest of x alone keep the rounding of a large pedestal out of every misfit.
+    centred = problem.replace(y=first_residual)
     key = jax.random.fold_in(call.subkey("method"), 1)
     holdout, gain = (
         Holdout.of(inputs, first_residual, problem.live_rows, key),
@@ -114,10 +116,11 @@ def run_admm(
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
         is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
 
-        target, most = point.estimate - point.dual, min(_MOST_STEPS, method.max_steps)
-        fit, steps = solve_normal(problem, is_seen, point.penalty, target, point.fit, most)
+        target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, method.max_steps)
+        rest, steps = solve_normal(centred, is_seen, point.penalty, target, point.fit - flat, most)
+        fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
-        first_level = mean_over((fit - flat) ** 2, is_inside) + problem.rounding_var
+        first_level = mean_over(rest**2, is_inside) + problem.rounding_var
         first_level *= jnp.where(is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
@@ -154,7 +157,7 @@ def run_admm(
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration - first
         point, steps = alternate(state, t)
-        state, residual = state._replace(point=point), problem.y - problem.A(point.estimate)
+        state, residual = state._replace(point=point), centred.y - problem.A(point.estimate - flat)
         finished = state._replace(finishing=state.finishing + 1)
         state = choose(state.search.phase == DONE, finished, search(state, residual, t))
 
