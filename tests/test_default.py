@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from stress import check_default
 from stress_parts.grid import Case, build, cases
+from support.admm_and_amp import admm_penalty, pnp_admm
 from support.problems import decibels, imaging_operator, load_image, psnr, variable_density_mask
 from support.results import Results
 from support.tuning import climb
@@ -160,8 +161,13 @@ def test_the_second_stage_takes_any_kind_of_image(float64, channels, dtype):
 def test_a_thresholding_denoiser_does_not_let_the_noise_through(snr_db):
     x, A = camera(), vj.convolution(np.ones((5, 5), "f4") / 25, (64, 64), boundary="reflect")
     for seed in range(3):
-        y = vj.measure(seed, A, x, snr_db)[0]
-        assert psnr(vj.solve(A, y, vj.wavelet(), key=seed).x, x) > psnr(y, x) + 2
+        y, noise_var = vj.measure(seed, A, x, snr_db)
+        tuned = max(
+            np.nanmax(pnp_admm(A, y, vj.wavelet(), sigma / 255, penalty, x, 30, 10))
+            for sigma in (6, 16, 42)
+            for penalty in (admm_penalty(weight, sigma, float(noise_var)) for weight in (0.3, 1))
+        )
+        assert psnr(vj.solve(A, y, vj.wavelet(), key=seed).x, x) > tuned - 1
 
 
 @pytest.mark.parametrize("snr_db", [15, 25])
