@@ -28,7 +28,7 @@ def recover(seed):
     return vj.solve(A, y, vj.bernoulli_gaussian(0.04, 1.0), noise_var, max_iters=6)
 
 spread = vj.distribute if jax.device_count() > 1 else lambda f: jax.jit(jax.vmap(f))
-sol = spread(recover)(np.arange(5))
+sol = spread(recover)(np.arange(45))
 np.savez(output, x=sol.x, devices=len(sol.x.sharding.device_set))
 """
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from vampjax import lapack
 from vampjax.operators.flat import ratio
 
 _DEPTH, _MOST_CYCLES = 40, 10
@@ -48,8 +48,7 @@ def _cycle(product: Callable[[Array], Array], residual: Array) -> tuple[Array, A
     unused = jnp.eye(_DEPTH + 1, _DEPTH, -1, size.dtype)
     start = _Arnoldi(jnp.outer(first, ratio(residual, size)), unused, first, jnp.int32(0))
     basis, hessenberg, normal, _ = lax.while_loop(is_short, extend, start)
-    rotation, triangle = jnp.linalg.qr(hessenberg)
-    weights = jnp.append(solve_triangular(triangle, rotation[0]), 0), normal / jnp.sum(normal**2)
+    weights = jnp.append(lapack.least_squares(hessenberg, first), 0), normal / jnp.sum(normal**2)
     correction, left = size * jnp.matmul(jnp.stack(weights), basis, precision="highest")
     return correction, left
 

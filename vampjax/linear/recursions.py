@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array, lax
 
+from vampjax import lapack
 from vampjax.linear.cg_step import CGState, StepSizes, System, cg_step, cold_start
 from vampjax.problem.base import Problem
 
@@ -78,7 +79,7 @@ class FullRecursion(struct.PyTreeNode):
     def follow(self, problem: Problem, W: System, sizes: StepSizes, mu: Array) -> "FullRecursion":
         eta = W.v_w * (problem.rate - self.nu + W.v_ba * jnp.sum(self.gamma)) + self.momentum
         nu = self.nu + sizes.a * eta
-        gamma = -jnp.linalg.solve(self.psi, self._overlaps(problem, mu, nu))
+        gamma = -lapack.solve(self.psi, self._overlaps(problem, mu, nu))
         return self.replace(nu=nu, momentum=sizes.b * eta, gamma=gamma)
 
     def gammas(self, problem: Problem, W: System) -> Array:

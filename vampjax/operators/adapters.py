@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vampjax import lapack
 from vampjax.arguments import as_inexact, as_pytree, as_shape
 from vampjax.operators.base import Operator, Spectrum, with_field
 from vampjax.operators.host import from_host
@@ -31,7 +32,7 @@ class Dense(Operator):
         else:
             matrix = jnp.concatenate([real, imag]) if self.complex_output else real
         # Forming AAᵀ would square the condition number, which float32 cannot afford.
-        basis, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+        basis, values = lapack.svd(matrix)
         is_rounding = values < 10 * jnp.finfo(values.dtype).eps * values[0]
         return Spectrum(jnp.where(is_rounding, 0, values**2), basis)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax import lapack
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.outliers import mean_over
 
@@ -66,8 +67,8 @@ def _whitening(sample: Array) -> Array:
         directions = ratio(sample, sizes)
         # The ridge leaves alone what lies 80 dB down, where there may be nothing but rounding.
         ridge = 1e-4 * jnp.linalg.norm(directions) + ~jnp.any(directions)
-        root = jnp.linalg.qr(jnp.concatenate([directions.T, ridge * identity]), mode="r")
-        return jax.scipy.linalg.solve_triangular(root / ridge, identity, trans="T")
+        root = lapack.triangular_factor(jnp.concatenate([directions.T, ridge * identity]))
+        return lapack.solve_transposed(root / ridge, identity)
 
     return lax.fori_loop(0, _WHITENING_STEPS, refine, identity)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax import lapack
 from vampjax.operators.flat import LinearMap, Products, ratio
 
 
@@ -45,7 +46,7 @@ def gauss_quadrature(A: LinearMap, key: Array, count: int) -> Quadrature:
     right = jnp.zeros_like(jax.eval_shape(A.adjoint, probe))
     start = Lanczos(probe, right, jnp.zeros((), probe.dtype))
     _, (alphas, betas) = lax.scan(step, start, length=count)
-    vectors, values, _ = jnp.linalg.svd(jnp.diag(alphas) + jnp.diag(betas[:-1], -1))
+    vectors, values = lapack.svd(jnp.diag(alphas) + jnp.diag(betas[:-1], -1))
     nodes, weights = values**2, vectors[0] ** 2
     # Once Lanczos has exhausted the spectrum it adds weightless nodes, where polynomials overflow.
     is_empty = weights < 1e3 * jnp.finfo(weights.dtype).eps ** 2

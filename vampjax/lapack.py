@@ -1,0 +1,41 @@
+"""Dense factorizations that take a batch one matrix at a time.
+
+On a CPU, jaxlib hands a batch to XLA's threads and waits for them on one of those threads. With a
+device on each, as under `distribute`, none is left to do the work and the program hangs.
+"""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+
+@sequential_vmap
+def svd(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the singular values."""
+    return jnp.linalg.svd(matrix, full_matrices=False)[:2]
+
+
+@sequential_vmap
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR factorization."""
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+@sequential_vmap
+def solve_transposed(triangle: Array, target: Array) -> Array:
+    """With the transpose of an upper `triangle`."""
+    return jax.scipy.linalg.solve_triangular(triangle, target, trans="T")
+
+
+@sequential_vmap
+def least_squares(matrix: Array, target: Array) -> Array:
+    """For a tall `matrix` of full rank."""
+    rotation, triangle = jnp.linalg.qr(matrix)
+    rotated = jnp.matmul(target, rotation, precision="highest")
+    return jax.scipy.linalg.solve_triangular(triangle, rotated)
+
+
+@sequential_vmap
+def solve(matrix: Array, target: Array) -> Array:
+    return jnp.linalg.solve(matrix, target)
