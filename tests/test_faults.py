@@ -60,6 +60,15 @@ def test_wild_pixels_are_named_and_cost_little(value, noise_var):
     assert psnr(sol.x, x) > psnr(clean.x, x) - 0.3
 
 
+@pytest.mark.parametrize(("value", "count"), [(1, 8), (0, 8), (1, 30)])
+def test_hot_and_dead_pixels_within_the_range_of_y_cost_little(value, count):
+    A, y, denoiser, x, _ = blurred(camera(), rng := np.random.default_rng(count))
+    is_wild = rng.permutation(y.size).reshape(y.shape) < count
+    clean, sol = (vj.solve(A, v, denoiser) for v in (y, np.where(is_wild, value, y)))
+    assert not (sol.outliers & ~is_wild).any()
+    assert psnr(sol.x, x) > psnr(clean.x, x) - 0.5
+
+
 @pytest.mark.parametrize("is_told", [False, True])
 @pytest.mark.parametrize("size", [10, 1e3, 1e20])
 def test_vamp_sets_spikes_aside_and_stays_calibrated(size, is_told):

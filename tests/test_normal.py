@@ -23,7 +23,7 @@ def test_cg_leaves_under_a_twentieth_of_its_gain_and_half_the_steps_would_not():
         exact = np.linalg.solve(W, seen.T @ y[is_seen] + penalty * target)
 
         arguments = problem, is_seen, np.float32(penalty), target, np.zeros(200)
-        x, steps = solve(*arguments, 50)
-        earlier, _ = solve(*arguments, int(steps) // 2)
+        x, steps, _ = solve(*arguments, 50)
+        earlier, *_ = solve(*arguments, int(steps) // 2)
         left, left_earlier = ((v - exact) @ W @ (v - exact) for v in (x, earlier))
         assert left < 0.05 * (exact @ W @ exact - left) < left_earlier

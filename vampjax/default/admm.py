@@ -107,7 +107,7 @@ def run_admm(
     # Trials seek gains that so loose a tolerance gives up.
     is_hasty = is_warm & (call.tol >= tuning.GAIN)
 
-    def alternate(state: State, t: Array) -> tuple[_Point, Array]:
+    def alternate(state: State, t: Array) -> tuple[_Point, Array, Array]:
         is_finishing = state.search.phase == DONE
         # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
@@ -117,7 +117,8 @@ def run_admm(
         is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
 
         target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, method.max_steps)
-        rest, steps = solve_normal(centred, is_seen, point.penalty, target, point.fit - flat, most)
+        guess = point.fit - flat
+        rest, steps, unfitted = solve_normal(centred, is_seen, point.penalty, target, guess, most)
         fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
         first_level = mean_over(rest**2, is_inside) + problem.rounding_var
@@ -128,7 +129,7 @@ def run_admm(
         estimate = prior(noisy, level, t)
         level = jnp.where(is_finishing, state.point.level, level)
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
-        return moved, steps
+        return moved, steps, unfitted
 
     def search(state: State, residual: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
@@ -144,19 +145,22 @@ def run_admm(
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         return _retune(state, first + t >= last_search, is_hasty, doubt, prior.least_penalty)
 
-    def find_wild(state: State, residual: Array) -> Array:
+    def find_wild(state: State, residual: Array, unfitted: Array, t: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
         variances = row_variances(residual, reach, holdout.is_held)
+        variances = jnp.maximum(variances, state.point.readings.unseen)
         # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
-        least = jnp.maximum(state.point.readings.unseen, state.point.level * row_gain)
-        variances = jnp.maximum(variances, least)
+        # A tuned fit takes that back, so what it leaves too gets no such excuse.
+        was_fitted = (t > 1) & (~holdout.is_held | (state.finishing > 1))
+        is_left = was_fitted & (unfitted**2 > _WILD**2 * variances)
+        variances = jnp.maximum(variances, ~is_left * state.point.level * row_gain)
         is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         return is_wild & jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
 
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration - first
-        point, steps = alternate(state, t)
+        point, steps, unfitted = alternate(state, t)
         state, residual = state._replace(point=point), centred.y - problem.A(point.estimate - flat)
         finished = state._replace(finishing=state.finishing + 1)
         state = choose(state.search.phase == DONE, finished, search(state, residual, t))
@@ -183,7 +187,7 @@ def run_admm(
         report = Report(
             answer, readings.noise_var, record, status, status <= Status.CONVERGED.value
         )
-        return state._replace(answer=answer, is_wild=find_wild(state, residual)), report
+        return state._replace(answer=answer, is_wild=find_wild(state, residual, unfitted, t)), report
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)

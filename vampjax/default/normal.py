@@ -37,15 +37,16 @@ class _Loop(NamedTuple):
 
 def solve_normal(
     problem: Problem, is_seen: Array, penalty: Array, target: Array, guess: Array, max_steps: int
-) -> tuple[Array, Array]:
-    """Return x and the steps taken.
+) -> tuple[Array, Array, Array]:
+    """Return x, the steps taken, and what `guess` left of y.
 
     It stops when as many steps again would gain little, or when the Gauss–Radau bound shows that
     no number of them would. The bound is tight unless the penalty lies far below AᵀA's spectrum.
     """
     transposed = _Transposed(problem.A, is_seen)
     W = System(transposed, penalty, 1.0)
-    residual = transposed(problem.y - problem.A(guess)) + penalty * (target - guess)
+    misfit = problem.y - problem.A(guess)
+    residual = transposed(misfit) + penalty * (target - guess)
 
     def is_gaining(loop: _Loop) -> Array:
         is_worthwhile = loop.gain * loop.steps > _LIKELY_LEFT * loop.total
@@ -62,4 +63,4 @@ def solve_normal(
     zero, bound = jnp.zeros_like(penalty), jnp.sum(residual**2) / penalty
     start = _Loop(cold_start(residual), zero, zero, bound, jnp.zeros((), jnp.int32))
     end = lax.while_loop(is_gaining, advance, start)
-    return guess + end.cg.mu, end.steps
+    return guess + end.cg.mu, end.steps, misfit
