@@ -13,7 +13,8 @@ from jax.custom_batching import sequential_vmap
 @sequential_vmap
 def svd(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values."""
-    return jnp.linalg.svd(matrix, full_matrices=False)[:2]
+    vectors, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    return vectors, values
 
 
 @sequential_vmap

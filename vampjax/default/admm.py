@@ -187,7 +187,8 @@ def run_admm(
         report = Report(
             answer, readings.noise_var, record, status, status <= Status.CONVERGED.value
         )
-        return state._replace(answer=answer, is_wild=find_wild(state, residual, unfitted, t)), report
+        is_wild = find_wild(state, residual, unfitted, t)
+        return state._replace(answer=answer, is_wild=is_wild), report
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
