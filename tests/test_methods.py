@@ -125,6 +125,7 @@ def test_adaptive_cg_obeys_both_rules():
         assert np.all(history.v_ab[1:] <= 0.9 * history.v_ab[:-1])
 
 
+@pytest.mark.slow
 def test_quadrature_warm_start_reaches_exact_vamp_where_cold_cg_stalls():
     problem = sparse_problem(2**16, kappa=1e3)
     exact, warm, cold = (

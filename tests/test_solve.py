@@ -45,7 +45,11 @@ def test_a_new_draw_does_not_recompile_and_an_unused_stage_never_compiles():
 
 @pytest.mark.parametrize(
     ("method", "size"),
-    [(None, 2**12), (None, 2**14), (vj.AdaptiveCG(), 2**12), (vj.WarmCG(3), 2**12)],
+    [
+        *(pytest.param(None, size, marks=pytest.mark.slow) for size in (2**12, 2**14)),
+        (vj.AdaptiveCG(), 2**12),
+        (vj.WarmCG(3), 2**12),
+    ],
 )
 def test_vmap_over_draws_equals_a_loop(float64, method, size):
     x = sparse_problem(size).x
@@ -62,7 +66,7 @@ def test_vmap_over_draws_equals_a_loop(float64, method, size):
         assert_array_equal(batch.history.cg_steps[index], single(key).history.cg_steps)
 
 
-@pytest.mark.parametrize("size", [2**12, 2**14])
+@pytest.mark.parametrize("size", [pytest.param(2**12, marks=pytest.mark.slow), 2**14])
 def test_bad_members_of_a_batch_are_named_and_leave_the_rest_alone(size):
     A, x, y, noise_var = sparse_problem(size)
 
