@@ -25,6 +25,7 @@ from vampjax.operators.fourier import fourier
 from vampjax.operators.hadamard import hadamard
 from vampjax.operators.measure import measure
 from vampjax.operators.nufft import nufft
+from vampjax.operators.partition import blockwise
 from vampjax.operators.radon import radon
 from vampjax.problem.checks import check_adjoint
 from vampjax.solution import History, Solution, SolveWarning, Status
@@ -48,6 +49,7 @@ __all__ = [
     "as_operator",
     "bernoulli_gaussian",
     "blocks",
+    "blockwise",
     "bounded",
     "check_adjoint",
     "clipped",

@@ -42,6 +42,7 @@ class Report(NamedTuple):
     record: History
     status: Array
     is_sound: Array
+    errors: Array | None = None  # of x, up to a factor, if the denoiser predicts them
 
 
 class Iterate(NamedTuple):
@@ -49,6 +50,7 @@ class Iterate(NamedTuple):
     number: Array
     mse: Array
     noise_var: Array
+    errors: Array | None
 
 
 class Run(NamedTuple):
@@ -73,14 +75,15 @@ def _nmse(setup: Setup, call: Call, flat: Array) -> Array | None:
     return (ratio(errors, size) ** 2).astype(flat.dtype)
 
 
-def start(setup: Setup, call: Call, max_iters: int) -> Run:
+def start(setup: Setup, call: Call, max_iters: int, with_errors: bool = False) -> Run:
     zero, none = jnp.zeros_like(setup.x_unit), jnp.zeros((), jnp.int32)
     origin = jnp.zeros(setup.problem.A.columns, zero.dtype)
     blank = History(zero, zero, none, zero, _nmse(setup, call, origin))
     history = jax.tree.map(lambda value: jnp.full(max_iters + 1, value), blank)
     is_out_of_range = (setup.status == RUNNING) & ~Prior(call.denoiser, setup).is_in_range
     status = jnp.where(is_out_of_range, Status.OUT_OF_RANGE.value, setup.status)
-    return Run(none, status, Iterate(origin, none, zero, zero), history)
+    errors = origin if with_errors else None
+    return Run(none, status, Iterate(origin, none, zero, zero, errors), history)
 
 
 def first_guess(setup: Setup, call: Call, plain: Array) -> tuple[Array, Array]:
@@ -109,7 +112,7 @@ def drive(
             progress.notify(call.listener, number, setup.variance(report.record.mse))
         record = report.record.replace(nmse=_nmse(setup, call, report.x))
         history = jax.tree.map(lambda rows, row: rows.at[number].set(row), run.history, record)
-        latest = Iterate(report.x, number, record.mse, report.noise_var)
+        latest = Iterate(report.x, number, record.mse, report.noise_var, report.errors)
         return state, Run(
             number, report.status, choose(report.is_sound, latest, run.sound), history
         )

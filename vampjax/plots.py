@@ -59,9 +59,29 @@ def plot_history(
     return ax
 
 
-def plot_signals(signals: Mapping[str, Any], history: Solution | None = None) -> Figure:
-    """Show titled signals side by side on the first one's scale, then a solution's convergence."""
-    count = len(signals) + (history is not None)
+def plot_error_map(solution: Solution, ax: Axes | None = None) -> Axes:
+    """Draw the root of `solution.error_map`, in the units of the signal."""
+    ax = plt.subplots(figsize=(5, 4), layout="constrained")[1] if ax is None else ax
+    errors = _visible(solution.error_map)
+    errors = np.sqrt(errors.mean(-1) if errors.ndim == 3 else errors)
+    if errors.ndim == 1:
+        ax.plot(errors, linewidth=0.8)
+        ax.set_ylim(bottom=0)
+    else:
+        ax.figure.colorbar(ax.imshow(errors, cmap="magma", vmin=0), ax=ax, shrink=0.7)
+        ax.set_axis_off()
+    ax.set_title("predicted error")
+    return ax
+
+
+def plot_signals(
+    signals: Mapping[str, Any], history: Solution | None = None, *, errors: Solution | None = None
+) -> Figure:
+    """Show titled signals side by side on the first one's scale.
+
+    Then come the error map of the solution `errors`, and the convergence of the solution `history`.
+    """
+    count = len(signals) + (errors is not None) + (history is not None)
     figure, (axes,) = plt.subplots(
         1, count, figsize=(3.7 * count, 4), layout="constrained", squeeze=False
     )
@@ -76,6 +96,8 @@ def plot_signals(signals: Mapping[str, Any], history: Solution | None = None) ->
         else:
             ax.imshow(np.clip((values - low) / span, 0, 1), cmap="gray", vmin=0, vmax=1)
             ax.set_axis_off()
+    if errors is not None:
+        plot_error_map(errors, axes[len(signals)])
     if history is not None:
         plot_history(history, axes[-1]).set_title("convergence")
     return figure

@@ -1,10 +1,13 @@
 """The denoiser as the solvers see it: on flat vectors, in the units of their problem."""
 
+from typing import Any, cast
+
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only, sign_probe
+from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only, sign_probe, with_slopes
+from vampjax.denoisers.planes import Outputs
 from vampjax.denoisers.rescaled import Rescaled
 from vampjax.operators.flat import flatten, unflatten
 from vampjax.problem.setup import Setup
@@ -43,6 +46,10 @@ class Prior(struct.PyTreeNode):
         kinds = "is_trained", "is_separable"
         return 0.0 if any(getattr(self.denoiser, kind, False) for kind in kinds) else 1.0
 
+    @property
+    def knows_errors(self) -> bool:
+        return getattr(self.denoiser, "knows_errors", False)
+
     def _rescaled(self, denoiser: Denoiser) -> Denoiser:
         return denoiser if self.setup.scales is None else Rescaled(denoiser, self.setup.scales)
 
@@ -51,7 +58,12 @@ class Prior(struct.PyTreeNode):
         noisy = jnp.nan_to_num(noisy, posinf=0, neginf=0)
         variance = jnp.where((variance > 0) & jnp.isfinite(variance), variance, 1)
         parts, unit = self.setup.problem.planes[0], self.unit
+        if variance.ndim:
+            variance = variance.reshape(parts, *self.setup.shape)[0]
         return unflatten(noisy * unit, self.setup.shape), variance * parts * unit * unit
+
+    def _per_part(self, values: Array) -> Array:
+        return jnp.tile(values.ravel(), self.setup.problem.planes[0])
 
     def probe(self, key: Array) -> Array:
         """One probe for the whole solve makes the iteration a fixed map, which can converge."""
@@ -63,19 +75,36 @@ class Prior(struct.PyTreeNode):
         estimate, divergence = denoise(denoiser, *self._arguments(noisy, variance), probe)
         return flatten(estimate) / self.unit, divergence
 
-    def __call__(self, noisy: Array, variance: Array, turn: Array | int = 0) -> Array:
-        """The estimate, from the view that `turn` picks among those the denoiser takes alike."""
+    def with_slopes(self, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
+        """The estimate, and a draw of its Jacobian's diagonal."""
         denoiser = self._rescaled(self.denoiser)
+        estimate, slopes = with_slopes(denoiser, *self._arguments(noisy, variance), probe)
+        return flatten(estimate) / self.unit, self._per_part(slopes)
+
+    def _viewed(self, function: Outputs, noisy: Array, variance: Array, turn: Any) -> list[Array]:
+        """An estimate and any maps, from the view that `turn` picks among those taken alike."""
         image, variance = self._arguments(noisy, variance)
         phase = jnp.ones((), image.dtype)
         if jnp.iscomplexobj(image) and getattr(self.denoiser, "is_phase_symmetric", False):
             phase = jnp.exp(1j * _GOLDEN_ANGLE * turn).astype(image.dtype)
 
         def mirrored(image: Array) -> Array:
-            if getattr(denoiser, "is_mirror_symmetric", False):
+            if getattr(self._rescaled(self.denoiser), "is_mirror_symmetric", False):
                 for axis in range(min(image.ndim, 2)):
                     image = jnp.where(turn >> axis & 1, jnp.flip(image, axis), image)
             return image
 
-        estimate = estimate_only(denoiser, mirrored(image * phase), variance)
-        return self.setup.confine(flatten(mirrored(estimate) * phase.conj()) / self.unit)
+        estimate, *maps = map(mirrored, function(mirrored(image * phase), mirrored(variance)))
+        return [flatten(estimate * phase.conj()) / self.unit, *map(self._per_part, maps)]
+
+    def with_errors(self, noisy: Array, variance: Array, turn: Array | int = 0) -> list[Array]:
+        """The estimate and, as the denoiser predicts them, its squared errors and its slopes."""
+        function = cast(Any, self.denoiser).with_errors
+        estimate, errors, slopes = self._viewed(function, noisy, variance, turn)
+        return [estimate, errors / self.unit / self.unit / self.setup.problem.planes[0], slopes]
+
+    def __call__(self, noisy: Array, variance: Array, turn: Array | int = 0) -> Array:
+        def function(image: Array, variance: Array) -> tuple[Array]:
+            return (estimate_only(self._rescaled(self.denoiser), image, variance),)
+
+        return self.setup.confine(self._viewed(function, noisy, variance, turn)[0])

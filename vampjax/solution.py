@@ -144,6 +144,16 @@ class Solution(struct.PyTreeNode):
     outliers: Array = None  # type: ignore[assignment]
     is_named: Array | bool = False  # a method was chosen by name, which changes the remedies
     offset: Array | float = 0.0
+    error_shares: Array | float = 1.0  # `error_map` over `mse`
+
+    @property
+    def error_map(self) -> Array:
+        """The predicted |x − truth|² per entry. Its mean is `mse`, and is only as good as that."""
+        mse, shares = (
+            jnp.expand_dims(values, range(jnp.ndim(values), self.x.ndim))
+            for values in (self.mse, self.error_shares)
+        )
+        return jnp.broadcast_to(jnp.where(shares > 0, mse * shares, 0), self.x.shape)
 
     @property
     def ok(self) -> Array:

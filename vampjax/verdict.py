@@ -42,6 +42,16 @@ def close(problem: Problem, run: Run) -> Run:
     return run._replace(status=jnp.where(is_lost, Status.DIVERGED.value, status), sound=sound)
 
 
+def _error_shares(setup: Setup, errors: Array | None) -> Array:
+    """Each entry's squared error against the mean, or just 1 if nothing tells them apart."""
+    if errors is None:
+        return jnp.ones_like(setup.x_unit)
+    errors = errors.reshape(-1, *setup.shape).sum(0)
+    errors *= 1 if setup.scales is None else setup.scales**2
+    mean = jnp.mean(errors)
+    return jnp.where((mean > 0) & jnp.isfinite(mean), errors / mean, 1)
+
+
 def solution(
     inputs: Inputs, setup: Setup, run: Run, calibrated: Array, outliers: Array
 ) -> Solution:
@@ -66,4 +76,5 @@ def solution(
             kept.nmse,
         ),
         outliers=outliers.reshape(parts, *inputs.A.operator.output_shape).any(0),
+        error_shares=_error_shares(setup, sound.errors),
     )

@@ -69,6 +69,6 @@ def run(args: argparse.Namespace) -> int:
         f"vampjax, {ours:.1f} dB": solution.x,
     }
     with atomic_path(args.output) as scratch:
-        plot_signals(panels, solution).savefig(scratch)
+        plot_signals(panels, solution, errors=solution).savefig(scratch)
     print(f"Wrote {args.output}")
     return exit_code(solution)

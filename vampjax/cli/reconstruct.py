@@ -29,6 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("input", help="a file from `vampjax simulate`, or your own y: a picture, FILE or FILE:NAME")
     add("-o", "--output", type=Path, required=True, help="a picture (.png, .tif, .jpg) or .npy")
     add("--report", type=Path, help="the JSON report (default: the output, ending in .json)")
+    add("--error-map", type=Path, help="also write the predicted squared errors, as a .npy array")
     add(
         "--denoiser",
         choices=("dncnn", "wavelet", "sparse"),
@@ -52,6 +53,10 @@ def _check_arguments(args: argparse.Namespace) -> None:
     args.report = args.report or args.output.with_suffix(".json")
     check_targets([args.report], [*sources, args.output])
     check_ending(args.report, ".json", "report")
+    if args.error_map is not None:
+        check_targets([args.error_map], [*sources, args.output, args.report])
+        if args.error_map.suffix.lower() != ".npy":
+            raise ValueError(f"cannot write {args.error_map}: an error map must end in .npy")
     check_count("--max-iters", args.max_iters)
     if args.max_iters > _MAX_ITERS:
         raise ValueError(f"--max-iters must be at most {_MAX_ITERS:,}; got {args.max_iters}")
@@ -135,6 +140,9 @@ def run(args: argparse.Namespace) -> int:
         report["display_range"] = write_signal(args.output, x)
         order = ", reading A's columns in MATLAB's order" if args.order == "F" else ""
         print(f"Wrote {args.output} after {solution.num_iters} iterations{order}")
+        if args.error_map is not None:
+            write_signal(args.error_map, np.asarray(solution.error_map)[setup.frame])
+            print(f"Wrote {args.error_map}")
     with atomic_path(args.report) as scratch:
         scratch.write_text(json.dumps(report, indent=2) + "\n")
     print(f"Wrote {args.report}" + ("" if truth is None else f". PSNR {report['psnr']:.2f} dB"))

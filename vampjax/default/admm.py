@@ -107,7 +107,7 @@ def run_admm(
     # Trials seek gains that so loose a tolerance gives up.
     is_hasty = is_warm & (call.tol >= tuning.GAIN)
 
-    def alternate(state: State, t: Array) -> tuple[_Point, Array, Array]:
+    def alternate(state: State, t: Array) -> tuple[_Point, Array, Array, Array | None]:
         is_finishing = state.search.phase == DONE
         # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
@@ -126,10 +126,13 @@ def run_admm(
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving.
-        estimate = prior(noisy, level, t)
+        if prior.knows_errors:
+            estimate, errors = map(setup.confine, prior.with_errors(noisy, level, t)[:2])
+        else:
+            estimate, errors = prior(noisy, level, t), None
         level = jnp.where(is_finishing, state.point.level, level)
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
-        return moved, steps, unfitted
+        return moved, steps, unfitted, errors
 
     def search(state: State, residual: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
@@ -160,14 +163,13 @@ def run_admm(
 
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration - first
-        point, steps, unfitted = alternate(state, t)
+        point, steps, unfitted, errors = alternate(state, t)
         state, residual = state._replace(point=point), centred.y - problem.A(point.estimate - flat)
         finished = state._replace(finishing=state.finishing + 1)
         state = choose(state.search.phase == DONE, finished, search(state, residual, t))
 
-        answer = recent_mean(
-            state.answer, point.estimate, jnp.maximum(state.finishing - ROUND - 1, 0)
-        )
+        count = jnp.maximum(state.finishing - ROUND - 1, 0)
+        answer = recent_mean(state.answer, point.estimate, count)
         if getattr(prior.denoiser, "is_trained", False):
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
@@ -184,9 +186,10 @@ def run_admm(
             ((call.tol > 0) & is_settled, Status.CONVERGED),
         )
         record = History(point.level, mse, steps, mse, None)
-        report = Report(
-            answer, readings.noise_var, record, status, status <= Status.CONVERGED.value
-        )
+        if errors is not None:
+            errors = recent_mean(run.sound.errors, errors, count)
+        is_sound = status <= Status.CONVERGED.value
+        report = Report(answer, readings.noise_var, record, status, is_sound, errors)
         is_wild = find_wild(state, residual, unfitted, t)
         return state._replace(answer=answer, is_wild=is_wild), report
 

@@ -115,8 +115,8 @@ def _model_holds(
     allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared) / traces.passed
     # While a learned v_w still moves, the variances were off by about as much.
     allowed += 2 * jnp.abs(jnp.log(last.noise_var / now.noise_var))
-    is_bounded = now.v_ab < _MAX_GROWTH * state.lowest_v_ab + slack
-    return (jnp.abs(mismatch) < allowed) & is_bounded
+    is_bounded = problem.pooled(now.v_ab) < problem.pooled(_MAX_GROWTH * state.lowest_v_ab + slack)
+    return (jnp.abs(problem.pooled(mismatch)) < problem.pooled(allowed)) & is_bounded
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,12 @@ from jax import Array
 
 from vampjax.default import admm, vamp
 from vampjax.operators.flat import Flat
+from vampjax.problem.division import Division
 
 
 class VampEnd(NamedTuple):
+    """The scalars are one per block, where there are blocks."""
+
     noisy: Array  # x_AB
     v_ab: Array
     v_ba: Array
@@ -18,14 +21,15 @@ class VampEnd(NamedTuple):
     shift: Array
 
     @classmethod
-    def of(cls, state: vamp.State) -> "VampEnd":
+    def of(cls, state: vamp.State, division: Division) -> "VampEnd":
         linear, last = state.linear, state.linear.last
         scalars = last.v_ab, last.v_ba, last.noise_var, state.feedback.divergence
-        return cls(last.x_ab, *scalars, linear.probe.shifts[linear.rung])
+        shift = jnp.take_along_axis(linear.probe.shifts, linear.rung[..., None], -1)[..., 0]
+        return cls(division.join(last.x_ab), *scalars, shift)
 
     @classmethod
-    def blank(cls, origin: Array) -> "VampEnd":
-        return cls(origin, *[jnp.ones((), origin.dtype)] * 5)
+    def blank(cls, origin: Array, division: Division) -> "VampEnd":
+        return cls(origin, *[division.repeat(jnp.ones((), origin.dtype))] * 5)
 
 
 class AdmmEnd(NamedTuple):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax import lapack
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
 
@@ -44,7 +45,7 @@ class Offsets(NamedTuple):
         first_moments = jnp.diag(gram)
         # The second term is for planes that A cannot tell apart, such as colours it sums.
         ridge = identity * (_RIDGE + 1e-6 * first_moments * (count - 1))
-        levels = height * jnp.linalg.solve(gram + ridge, jnp.sum(images * problem.y, axis=-1))
+        levels = height * lapack.solve(gram + ridge, jnp.sum(images * problem.y, axis=-1))
         return cls(first_moments, second_moments, levels)
 
     def start(self, problem: Problem) -> Array:

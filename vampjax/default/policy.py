@@ -19,8 +19,10 @@ from vampjax.default.saturation import saturation
 from vampjax.default.vamp import run_vamp
 from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
+from vampjax.prior import Prior
+from vampjax.problem.division import Division
 from vampjax.problem.outliers import row_variances
-from vampjax.problem.setup import Inputs
+from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.survey import Survey, survey
 from vampjax.solution import RUNNING, Solution, Status
 from vampjax.stopping import rounding
@@ -53,11 +55,16 @@ def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progr
     return lax.while_loop(lambda state: state.stage == stage, advance, state)
 
 
+def _start(setup: Setup, call: Call, max_iters: int) -> Run:
+    return driver.start(setup, call, max_iters, Prior(call.denoiser, setup).knows_errors)
+
+
 def _opening(inputs: Inputs, found: Survey, call: Call, gross: Array, max_iters: int) -> _Progress:
-    run = driver.start(inputs.setup(~gross), call, max_iters)
-    stage = jnp.where(found.is_even, _VAMP, _ADMM)
+    setup = inputs.setup(~gross)
+    run, division = _start(setup, call, max_iters), Division.of(setup.problem, call.denoiser)
+    stage = jnp.where(found.is_even | (division.partition is not None), _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
-    ends = jnp.asarray(False), VampEnd.blank(run.sound.x), AdmmEnd.blank(run.sound.x)
+    ends = jnp.asarray(False), VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
     return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True), *ends)
 
 
@@ -79,12 +86,14 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     """One attempt, which is repeated if it finds other wild entries than those it left out."""
     setup = inputs.setup(~state.is_gross).without(state.is_wild)
     problem = setup.problem
-    end, run = run_vamp(setup, call, method, driver.start(setup, call, state.run.max_iters))
+    end, run = run_vamp(setup, call, method, _start(setup, call, state.run.max_iters))
     run = verdict.close(problem, run)
 
     # x_BA is free of each row's own error, so rows in and out of the fit are judged alike.
     residual = inputs.y / setup.y_unit - inputs.A(end.feedback.x_ba)
-    variances = row_variances(residual, found.reach, problem.live_rows) + rounding(problem.y)
+    division = Division.of(problem, call.denoiser)
+    variances = division.by_rows(row_variances, residual, found.reach, problem.live_rows)
+    variances += rounding(problem.y)
     is_wild = (residual**2 > _WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
     is_wild = inputs.whole_entries(is_wild) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
@@ -96,7 +105,7 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
         is_wild=jnp.where(is_repeated, is_wild, state.is_wild),
         attempts=state.attempts + 1,
         calibrated=end.calibrated,
-        vamp=VampEnd.of(end),
+        vamp=VampEnd.of(end, division),
     )
 
 

@@ -62,6 +62,7 @@ def first_guesses(
         stopped = rows - traces.passed
         is_flat = stopped**2 > 0.97 * rows * (stopped - traces.mixed)
         v_w = jnp.where(is_flat, 0.3 * shift * sum(energies) / stopped, v_w)
+        v_w = problem.pooled(v_w, 1 / (v_w + problem.rounding_var))
     signal = jnp.maximum(energies[0] - traces.mixed * v_w / shift, 0.1 * energies[0])
     return signal / traces.passed_squared + problem.least_variance, v_w
 
@@ -98,6 +99,8 @@ def estimate_variances(
             coupling = traces.mixed / weight
             information = jnp.maximum(stopped_squared - coupling * traces.mixed, 0) + memory
             b = (noise + memory * last_b - coupling * total) / information
-            b = jnp.maximum(b, 0.05 * last_b)
+            # All blocks have the same noise, which the quiet ones show best.
+            precision = information / (level * shift + problem.rounding_var) ** 2
+            b = jnp.maximum(problem.pooled(b * shift, precision) / shift, 0.05 * last_b)
         a = jnp.maximum((total - traces.mixed * b) / weight, 0.05 * jnp.minimum(a, forecast))
     return a + problem.least_variance, jnp.maximum(b * shift, problem.rounding_var)

@@ -44,14 +44,19 @@ class DnCNNBank(struct.PyTreeNode):
     limits: Array
     is_trained = is_mirror_symmetric = True
 
-    def _grey(self, noisy: Array, variance: Array) -> Array:
+    def _grey(self, noisy: Array, variance: Array) -> tuple[Array]:
         index = jnp.sum(jnp.sqrt(variance) > self.limits[:-1])
         params = {"params": jax.tree.map(lambda stack: stack[index], self.params)}
-        estimate = by_strip(lambda x: jnp.asarray(self.net.apply(params, x)), noisy.astype("f4"))
-        return estimate.astype(noisy.dtype)
+
+        def network(strip: Array, _: Array) -> tuple[Array]:
+            return (jnp.asarray(self.net.apply(params, strip)),)
+
+        return (by_strip(network, noisy.astype("f4"), index)[0].astype(noisy.dtype),)
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        return by_plane(self._grey, as_inexact("noisy", noisy), variance)
+        if jnp.size(variance) > 1:
+            raise ValueError("variance must be one number for these nets; dncnn() takes a map")
+        return by_plane(self._grey, as_inexact("noisy", noisy), jnp.squeeze(variance))[0]
 
     def __repr__(self) -> str:
         return f"DnCNNBank({self.limits.shape[-1]} nets of {len(self.net.widths)} layers)"

@@ -1,6 +1,7 @@
 """Hold a denoiser's estimates within limits that the signal is known to keep."""
 
 import math
+from typing import Any, cast
 
 import jax.numpy as jnp
 from flax import struct
@@ -28,6 +29,14 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "is_separable", False)
 
     @property
+    def takes_map(self) -> bool:
+        return getattr(self.denoiser, "takes_map", False)
+
+    @property
+    def knows_errors(self) -> bool:
+        return getattr(self.denoiser, "knows_errors", False)
+
+    @property
     def steady(self) -> "Bounded":
         return self.replace(denoiser=getattr(self.denoiser, "steady", self.denoiser))
 
@@ -40,6 +49,11 @@ class Bounded(struct.PyTreeNode):
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         return self.clip(self.denoiser(noisy, variance))
+
+    def with_errors(self, noisy: Array, variance: Array) -> tuple[Array, Array, Array]:
+        estimate, errors, slopes = cast(Any, self.denoiser).with_errors(noisy, variance)
+        clipped = self.clip(estimate)
+        return clipped, errors, slopes * (clipped == estimate)
 
 
 def bounded(denoiser: Denoiser, low: float | None = None, high: float | None = None) -> Bounded:

@@ -1,6 +1,7 @@
 """`dncnn()`: a light net for heavy noise beside a finer one for faint noise, and their weights."""
 
 import functools
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,12 @@ from flax import struct, traverse_util
 from jax import Array, lax
 
 from vampjax.archive import read_archive, write_archive
-from vampjax.arguments import as_inexact
-from vampjax.denoisers.divergence import jvp_divergence
+from vampjax.denoisers.divergence import jvp_divergence, noisy_and_variance
 from vampjax.denoisers.fitted import held
 from vampjax.denoisers.network import MultiScaleDnCNN, contrast
 from vampjax.denoisers.planes import by_plane, by_strip
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _FADE = 0.15
 NET_NAMES = ("fine", "light")
 
@@ -27,11 +27,20 @@ class TrainedNet(struct.PyTreeNode):
     net: MultiScaleDnCNN = struct.field(pytree_node=False)
     params: Any
 
+    @classmethod
+    def of(cls, widths: Sequence[int], depths: Sequence[int], params: Any) -> "TrainedNet":
+        is_aware = "critic" in params["params"]
+        return cls(MultiScaleDnCNN(tuple(widths), tuple(depths), is_aware), params)
+
+    def outputs(self, image: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
+        def network(strip: Array, ratio: Array) -> tuple[Array, ...]:
+            batch = strip[None], ratio[None], with_critic
+            return tuple(v[0] for v in self.net.apply(self.params, *batch, method="outputs"))
+
+        return by_strip(network, image, ratio)
+
     def __call__(self, image: Array, ratio: Array) -> Array:
-        return by_strip(
-            lambda strip: jnp.asarray(self.net.apply(self.params, strip[None], ratio[None]))[0],
-            image,
-        )
+        return self.outputs(image, ratio, False)[0]
 
 
 class BundledDnCNN(struct.PyTreeNode):
@@ -40,33 +49,50 @@ class BundledDnCNN(struct.PyTreeNode):
     fine: TrainedNet
     light: TrainedNet
     switch: Array | float = 1.05
-    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = True
+    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = takes_map = True
 
-    def _grey(self, noisy: Array, variance: Array) -> Array:
+    @property
+    def knows_errors(self) -> bool:
+        return self.fine.net.is_aware and self.light.net.is_aware
+
+    def _grey(self, with_critic: bool, noisy: Array, variance: Array) -> tuple[Array, ...]:
         # Dividing by the image's own contrast is what frees the result from units and offset.
         mean = jnp.mean(noisy)
         unit = held(contrast(noisy - mean, variance))
         unit = jnp.where(unit > 0, unit, 1)
-        image = (noisy - mean) / unit
+        image = ((noisy - mean) / unit).astype(jnp.float32)
         ratio = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
-        single = image.astype(jnp.float32)
         # A solve whose noise level settles on a jump between the nets would never converge.
         share = jnp.clip((1 - ratio / self.switch) / _FADE, 0, 1).astype(jnp.float32)
-        fine = lax.cond(share > 0, lambda: self.fine(single, ratio), lambda: single)
-        light = lax.cond(share < 1, lambda: self.light(single, ratio), lambda: single)
-        estimate = share * fine + (1 - share) * light
-        return noisy + unit * (estimate - single)
 
-    @jax.jit
-    def _denoise(self, noisy: Array, variance: Array) -> Array:
-        return by_plane(self._grey, noisy, variance)
+        def outputs(net: TrainedNet, share: Array) -> tuple[Array, ...]:
+            idle = (image,) * (3 if with_critic else 1)
+            used = functools.partial(net.outputs, image, ratio, with_critic)
+            return tuple(share * v for v in lax.cond(jnp.any(share > 0), used, lambda: idle))
+
+        estimate, *maps = map(jnp.add, outputs(self.fine, share), outputs(self.light, 1 - share))
+        estimate = noisy + unit * (estimate - image)
+        return (estimate, maps[0] * unit * unit, maps[1] * variance) if maps else (estimate,)
+
+    @jax.jit(static_argnums=3)
+    def _denoise(self, noisy: Array, variance: Array, with_critic: bool) -> tuple[Array, ...]:
+        return by_plane(functools.partial(self._grey, with_critic), noisy, variance)
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        noisy = as_inexact("noisy", noisy)
-        return self._denoise(noisy, jnp.asarray(variance, noisy.real.dtype))
+        return self._denoise(*noisy_and_variance(noisy, variance), False)[0]
+
+    def with_errors(self, noisy: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """The estimate and, per entry, its predicted squared error and slope, from one pass."""
+        if not self.knows_errors:
+            raise ValueError("these weights predict no errors: make them anew with `vampjax train`")
+        noisy, variance = noisy_and_variance(noisy, variance)
+        # A batched cond would run both nets on every image.
+        estimate, errors, passed = jax.custom_batching.sequential_vmap(
+            lambda denoiser, *arguments: denoiser._denoise(*arguments, True)
+        )(self, noisy, variance)
+        return estimate, errors, jnp.where(variance > 0, passed / variance, 1)
 
     def with_divergence(self, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
-        # A batched cond would run both nets on every image.
         return jax.custom_batching.sequential_vmap(jvp_divergence)(self, noisy, variance, probe)
 
     def __repr__(self) -> str:
@@ -91,10 +117,7 @@ def _read(path: str | Path) -> BundledDnCNN:
         flat = {name: jax.device_put(array.astype(np.float32)) for name, array in arrays.items()}
     params = traverse_util.unflatten_dict(flat, sep="/")
     try:
-        fine, light = (
-            TrainedNet(MultiScaleDnCNN(*map(tuple, header["nets"][name])), params[name])
-            for name in NET_NAMES
-        )
+        fine, light = (TrainedNet.of(*header["nets"][name], params[name]) for name in NET_NAMES)
         return BundledDnCNN(fine, light, header["switch"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is an incomplete weights file ({error!r})") from error
@@ -109,6 +132,6 @@ def _packaged() -> BundledDnCNN:
 def dncnn(path: str | Path | None = None) -> BundledDnCNN:
     """The image denoiser: grey, colour or complex, of any size, in any units.
 
-    `path` loads weights from `vampjax train` in place of the bundled ones.
+    Its `variance` may be a map. `path` loads weights from `vampjax train` in place of the bundled ones.
     """
     return _packaged() if path is None else _read(path)

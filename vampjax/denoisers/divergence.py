@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.arguments import as_pytree
+from vampjax.arguments import as_inexact, as_pytree
 
 Denoiser = Callable[[Array, Array], Array]
 
@@ -24,6 +24,22 @@ def as_denoiser(denoiser: Any) -> Denoiser:
     return as_pytree(denoiser)
 
 
+def noisy_and_variance(noisy: Any, variance: Any) -> tuple[Array, Array]:
+    """A denoiser's arguments as arrays, with the variance one number or of `noisy`'s shape."""
+    noisy = as_inexact("noisy", noisy)
+    variance = jnp.asarray(variance, noisy.real.dtype)
+    if variance.size == 1:
+        return noisy, variance.reshape(())
+    is_per_pixel = noisy.ndim == 3 and variance.shape == noisy.shape[:2]
+    try:
+        return noisy, jnp.broadcast_to(variance[..., None] if is_per_pixel else variance, noisy.shape)
+    except ValueError:
+        raise ValueError(
+            f"variance has shape {variance.shape}; it must be one number, "
+            f"or a map of the signal's shape {noisy.shape}"
+        ) from None
+
+
 def sign_probe(key: Array, like: Array) -> Array:
     """Random ±1 in every real and every imaginary part."""
     parts = jax.random.rademacher(key, (1 + jnp.iscomplexobj(like), *like.shape), like.real.dtype)
@@ -31,17 +47,24 @@ def sign_probe(key: Array, like: Array) -> Array:
 
 
 def _along(probe: Array, response: Array) -> Array:
-    return jnp.sum((probe.conj() * response).real) / (probe.size * (1 + jnp.iscomplexobj(probe)))
+    return (probe.conj() * response).real / (1 + jnp.iscomplexobj(probe))
 
 
-def jvp_divergence(
+def _jvp_slopes(
     denoiser: Denoiser, noisy: Array, variance: Array, probe: Array
 ) -> tuple[Array, Array]:
     estimate, response = jax.jvp(lambda values: denoiser(values, variance), (noisy,), (probe,))
     return estimate, _along(probe, response)
 
 
-def finite_difference_divergence(
+def jvp_divergence(
+    denoiser: Denoiser, noisy: Array, variance: Array, probe: Array
+) -> tuple[Array, Array]:
+    estimate, slopes = _jvp_slopes(denoiser, noisy, variance, probe)
+    return estimate, jnp.mean(slopes)
+
+
+def _finite_difference_slopes(
     denoiser: Denoiser, noisy: Array, variance: Array, probe: Array
 ) -> tuple[Array, Array]:
     """The paper's black-box estimate, with a step of a tenth of the noise's standard deviation."""
@@ -50,6 +73,13 @@ def finite_difference_divergence(
     step = jnp.where(step > 0, step, 0.1 * jnp.sqrt(variance))
     estimate = denoiser(noisy, variance)
     return estimate, _along(probe, denoiser(noisy + step * probe, variance) - estimate) / step
+
+
+def finite_difference_divergence(
+    denoiser: Denoiser, noisy: Array, variance: Array, probe: Array
+) -> tuple[Array, Array]:
+    estimate, slopes = _finite_difference_slopes(denoiser, noisy, variance, probe)
+    return estimate, jnp.mean(slopes)
 
 
 def _checked(estimate: Any, noisy: Array) -> Array:
@@ -71,25 +101,29 @@ def estimate_only(denoiser: Denoiser, noisy: Array, variance: Array) -> Array:
         ) from error
 
 
-def denoise(denoiser: Denoiser, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
-    """Return the estimate and its divergence, by the best means that the denoiser allows.
-
-    That is its own `with_divergence(noisy, variance, probe)`, else `jax.jvp` along `probe`,
-    else a finite difference.
-    """
-    if hasattr(denoiser, "with_divergence"):
-        estimate, divergence = denoiser.with_divergence(noisy, variance, probe)
-        return _checked(estimate, noisy), jnp.asarray(divergence, noisy.real.dtype)
+def with_slopes(
+    denoiser: Denoiser, noisy: Array, variance: Array, probe: Array
+) -> tuple[Array, Array]:
+    """The estimate and a draw of its Jacobian's diagonal, by `jax.jvp` or a finite difference."""
     plain = functools.partial(estimate_only, denoiser)
     jax.eval_shape(plain, noisy, variance)
     try:
         # A custom_vjp rule only refuses forward mode when it is lowered, so look for its trace.
-        traced = jax.make_jaxpr(lambda *args: jvp_divergence(plain, *args))(noisy, variance, probe)
+        traced = jax.make_jaxpr(lambda *args: _jvp_slopes(plain, *args))(noisy, variance, probe)
         has_derivative = "custom_lin" not in str(traced)
     except (TypeError, ValueError, NotImplementedError):
         has_derivative = False
-    estimator = jvp_divergence if has_derivative else finite_difference_divergence
+    estimator = _jvp_slopes if has_derivative else _finite_difference_slopes
     return estimator(plain, noisy, variance, probe)
+
+
+def denoise(denoiser: Denoiser, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
+    """The estimate and its divergence, by its own `with_divergence` if the denoiser has one."""
+    if hasattr(denoiser, "with_divergence"):
+        estimate, divergence = denoiser.with_divergence(noisy, variance, probe)
+        return _checked(estimate, noisy), jnp.asarray(divergence, noisy.real.dtype)
+    estimate, slopes = with_slopes(denoiser, noisy, variance, probe)
+    return estimate, jnp.mean(slopes)
 
 
 def extrinsic(noisy: Array, estimate: Array, divergence: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """`sparse()`: the posterior mean under a spike at 0 and Gaussian slabs that it fits to its input.
 
-Values are in units of the noise's standard deviation per real number. A complex entry has two
-`parts` and enters by its magnitude.
+Values are in units of the noise's typical standard deviation per real number, and `noise` is its
+variance in those units: 1, or a column. A complex entry has two `parts` and enters by its magnitude.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from flax import struct
 from jax import Array, lax
 
-from vampjax.arguments import as_inexact
+from vampjax.denoisers.divergence import noisy_and_variance
 from vampjax.denoisers.fitted import held
 from vampjax.denoisers.separable import Garrote
 
@@ -31,9 +31,9 @@ class Mixture(NamedTuple):
     means: Array
     variances: Array
 
-    def log_joint(self, values: Array, parts: int) -> Array:
+    def log_joint(self, values: Array, parts: int, noise: Array | int) -> Array:
         """Of each noisy value, along a new first axis, and each component."""
-        spread, offsets = 1 + self.variances, values[:, None] - self.means
+        spread, offsets = noise + self.variances, values[:, None] - self.means
         # An empty component gets no slope, where it would get NaN.
         is_empty = self.weights < 1e-30
         logs = jnp.log(jnp.where(is_empty, 1, self.weights))
@@ -52,43 +52,50 @@ def _histogram(values: Array) -> tuple[Array, Array]:
     return centres, counts.at[lower + 1].add(position - lower)
 
 
+def _mean(values: Array, weights: Array) -> Array:
+    return jnp.sum(weights * values, axis=0) / jnp.maximum(jnp.sum(weights, axis=0), 1e-6)
+
+
 def _fit(
-    centres: Array, counts: Array, parts: int, is_used: Array, is_shifted: Array
+    centres: Array, counts: Array, parts: int, noise: Array | int, is_used: Array, is_shifted: Array
 ) -> tuple[Mixture, Array]:
     """One candidate by EM, and its log evidence by the Bayesian information criterion."""
     size, zeros = jnp.sum(counts), jnp.zeros(4, counts.dtype)
 
     def step(_: Array, mixture: Mixture) -> Mixture:
-        shares = counts[:, None] * jax.nn.softmax(mixture.log_joint(centres, parts))
+        shares = counts[:, None] * jax.nn.softmax(mixture.log_joint(centres, parts, noise))
         # One imagined member keeps a component alive, for a signal that has yet to emerge.
         members = jnp.sum(shares, axis=0) + is_used
-        shares /= jnp.maximum(members - is_used, 1e-6)
-        means = jnp.sum(shares * centres[:, None], axis=0) * is_shifted
-        spread = jnp.sum(shares * (centres[:, None] - means) ** 2, axis=0) / parts
+        precisions = (1 + mixture.variances) / (noise + mixture.variances)
+        means = _mean(centres[:, None], shares * precisions) * is_shifted
+        spread = _mean((centres[:, None] - means) ** 2 / parts - noise, shares * precisions**2)
         # A slab narrower than the noise could not be told from the spike.
-        return Mixture(members / jnp.sum(members), means, jnp.maximum(spread - 1, 1) * _IS_SLAB)
+        return Mixture(members / jnp.sum(members), means, jnp.maximum(spread, 1) * _IS_SLAB)
 
     weights = jnp.where(_IS_SLAB, zeros + 0.05, 1) * is_used
-    variances = centres[-1] ** (zeros + np.array([0, 1.7, 1.1, 0.5], counts.dtype)) * _IS_SLAB
+    top = jnp.maximum(jnp.max(jnp.abs(centres)), 1)
+    variances = top ** (zeros + np.array([0, 1.7, 1.1, 0.5], counts.dtype)) * _IS_SLAB
     mixture = lax.fori_loop(0, _EM_STEPS, step, Mixture(weights / weights.sum(), zeros, variances))
     # Less what all candidates share near 0, or float32 would lose their differences.
-    gains = jax.nn.logsumexp(mixture.log_joint(centres, parts), axis=1)
-    gains += jnp.minimum(centres**2, 9) / 2
+    gains = jax.nn.logsumexp(mixture.log_joint(centres, parts, noise), axis=1)
+    gains += jnp.minimum(centres**2 / jnp.ravel(noise), 9) / 2
     freedom = 2 * jnp.sum(is_used & _IS_SLAB) + jnp.sum(is_shifted)
     return mixture, jnp.sum(counts * gains) - freedom * jnp.log(size) / 2
 
 
-def learn_mixture(values: Array, parts: int) -> Mixture:
+def learn_mixture(values: Array, parts: int, noise: Array | int = 1) -> Mixture:
     """One slab or three, about 0 or not, each candidate weighed by its evidence."""
-    histogram, count = _histogram(values), 4 if parts == 1 else 2
-    fit = jax.vmap(lambda *candidate: _fit(*histogram, parts, *candidate))
+    count = 4 if parts == 1 else 2
+    # Values under unequal noise cannot share a bin.
+    histogram = (values, jnp.ones_like(values)) if jnp.ndim(noise) else _histogram(values)
+    fit = jax.vmap(lambda *candidate: _fit(*histogram, parts, noise, *candidate))
     candidates, evidence = fit(_IS_USED[:count], _IS_SHIFTED[:count])
     weighed = candidates._replace(weights=candidates.weights * jax.nn.softmax(evidence)[:, None])
     return jax.tree.map(lambda field: field[_IS_USED[:count]], weighed)
 
 
 class Sparse(struct.PyTreeNode):
-    is_scale_free = is_separable = True
+    is_scale_free = is_separable = takes_map = True
 
     @property
     def steady(self) -> Garrote:
@@ -96,7 +103,7 @@ class Sparse(struct.PyTreeNode):
         return Garrote()
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        return self.with_divergence(as_inexact("noisy", noisy), variance)[0]
+        return self.with_divergence(*noisy_and_variance(noisy, variance))[0]
 
     @jax.jit
     def with_divergence(
@@ -104,16 +111,20 @@ class Sparse(struct.PyTreeNode):
     ) -> tuple[Array, Array]:
         parts, size = 1 + jnp.iscomplexobj(noisy), jnp.abs(noisy)
         least = 1e-9 * lax.stop_gradient(jnp.max(size)) + jnp.finfo(size.dtype).tiny
-        unit = jnp.maximum(jnp.sqrt(variance / parts), least).astype(size.dtype)
+        unit = deviation = jnp.maximum(jnp.sqrt(variance / parts), least).astype(size.dtype)
+        noise: Array | int = 1
+        if deviation.ndim:
+            unit = jnp.exp(jnp.mean(jnp.log(deviation)))
+            noise = (deviation.reshape(-1, 1) / unit) ** 2
         values = (size if parts == 2 else noisy).ravel() / unit
-        mixture = learn_mixture(held(values), parts)
+        mixture = learn_mixture(held(values), parts, noise)
 
-        shares = jax.nn.softmax(mixture.log_joint(values, parts))
-        gains = mixture.variances / (1 + mixture.variances)
+        shares = jax.nn.softmax(mixture.log_joint(values, parts, noise))
+        gains = mixture.variances / (noise + mixture.variances)
         guesses = mixture.means + gains * (values[:, None] - mixture.means)
         mean, gain = jnp.sum(shares * guesses, axis=1), jnp.sum(shares * gains, axis=1)
         # The slope of a posterior mean is the posterior's variance, in these units.
-        doubt = jnp.sum(shares * (guesses - mean[:, None]) ** 2, axis=1)
+        doubt = jnp.sum(shares * (guesses - mean[:, None]) ** 2 / noise, axis=1)
         estimate = noisy.ravel() * gain if parts == 2 else unit * mean
         return estimate.reshape(noisy.shape), jnp.mean(gain + doubt / parts)
 

@@ -1,6 +1,7 @@
 """The bundled denoiser's network: a small noise-conditioned, multi-scale DnCNN."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -10,6 +11,7 @@ from jax import Array, lax
 from vampjax.denoisers.fitted import refitting
 
 _CONTRAST_BLOCK = 8
+_CRITIC_WIDTH = 32
 # The noise-to-contrast ratios met in training. Outside them the conditioning is held.
 _RATIO_RANGE = (0.015, 40.0)
 
@@ -19,6 +21,7 @@ def contrast(noisy: Array, variance: Array | float) -> Array:
 
     Block means carry little noise, so they still see the image when σ is far above it.
     """
+    variance = jnp.mean(variance)
     rows, columns = (min(_CONTRAST_BLOCK, side) for side in noisy.shape)
     height, width = noisy.shape[0] // rows, noisy.shape[1] // columns
     blocks = noisy[: height * rows, : width * columns].reshape(height, rows, width, columns)
@@ -70,58 +73,110 @@ def correlate(features: Array, kernel: Array, *_: Any, **__: Any) -> Array:
     return functools.reduce(jnp.add, shifted)
 
 
-_Conv = functools.partial(nn.Conv, kernel_size=(3, 3), conv_general_dilated=correlate)
+def _convolution(form: Callable[..., Array]) -> Callable[..., nn.Conv]:
+    return functools.partial(nn.Conv, kernel_size=(3, 3), conv_general_dilated=form)
+
+
+def _gated(hidden: Array) -> Array:
+    value, gate = jnp.split(hidden, 2, axis=-1)
+    return value * _saturate(gate)
 
 
 class GatedBlock(nn.Module):
     """A residual block in which half the channels gate the other half."""
 
+    form: Callable[..., Array] = correlate
+
     @nn.compact
     def __call__(self, features: Array, level: Array) -> Array:
-        channels, zeros = features.shape[-1], nn.initializers.zeros
+        channels, zeros, conv = features.shape[-1], nn.initializers.zeros, _convolution(self.form)
         gain = 1 + nn.Dense(channels, kernel_init=zeros, name="gain")(level)
         bias = nn.Dense(channels, kernel_init=zeros, name="bias")(level)
-        hidden = _Conv(channels, use_bias=False, name="first")(features) * gain + bias
-        value, gate = jnp.split(hidden, 2, axis=-1)
-        second = _Conv(channels, use_bias=False, kernel_init=zeros, name="second")
-        return features + second(value * _saturate(gate))
+        hidden = conv(channels, use_bias=False, name="first")(features) * gain + bias
+        second = conv(channels, use_bias=False, kernel_init=zeros, name="second")
+        return features + second(_gated(hidden))
+
+
+class Critic(nn.Module):
+    """Reads the net's last features, and gives two logarithms for each of their 2×2 pixels."""
+
+    form: Callable[..., Array]
+
+    @nn.compact
+    def __call__(self, features: Array, coarse: Array, level: Array) -> Array:
+        energies = jnp.abs(nn.Dense(_CRITIC_WIDTH // 2, name="read")(features))
+        hidden = jnp.concatenate([_fold(energies), coarse], -1)
+        hidden = nn.Dense(_CRITIC_WIDTH, name="mix")(hidden) + nn.Dense(_CRITIC_WIDTH)(level)
+        hidden = nn.silu(GatedBlock(self.form, name="block")(hidden, level))
+        return _unfold(nn.Dense(32, kernel_init=nn.initializers.zeros, name="out")(hidden), features)
 
 
 class MultiScaleDnCNN(nn.Module):
     """Denoise a batch of centred images of unit contrast, given their noise levels `ratio`.
 
-    Level ℓ works at resolution 2^-(ℓ+1) with `widths[ℓ]` channels, and has `depths[ℓ]` blocks
-    on the way down and as many on the way up. The net learns what a scalar Wiener filter misses.
+    That is one number per image, or one per pixel. Level ℓ works at resolution 2^-(ℓ+1) with
+    `widths[ℓ]` channels, and has `depths[ℓ]` blocks on the way down and as many on the way up.
+    The net learns what a scalar Wiener filter misses. Only an `is_aware` one has learned maps of
+    noise, and has a critic.
     """
 
     widths: tuple[int, ...]
     depths: tuple[int, ...]
+    is_aware: bool = False
+    form: Callable[..., Array] = correlate
+
+    def __call__(self, images: Array, ratio: Array) -> Array:
+        return self.outputs(images, ratio, False)[0]
 
     @nn.compact
-    def __call__(self, images: Array, ratio: Array) -> Array:
-        images, ratio = images[..., None], ratio[:, None, None, None]
-        held = jnp.clip(ratio, *_RATIO_RANGE)
-        level = jnp.concatenate([jnp.log(held) / 2, _saturate(held)], axis=-1)
-        level = nn.silu(nn.Dense(16, name="level")(level))
+    def outputs(self, images: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
+        """The estimate and, `with_critic`, its expected squared error and its slope per pixel."""
+        is_map, zeros = ratio.ndim > 1, nn.initializers.zeros
+        images, ratio = images[..., None], jnp.expand_dims(ratio, range(ratio.ndim, 4))
+        # The four pixels that share their features go in as the noisiest of them.
+        worst = _fold(ratio).max(-1, keepdims=True) if is_map else ratio
+        logs = [jnp.log(jnp.clip(values, *_RATIO_RANGE)) for values in (ratio, worst)]
+        worst = _unfold(jnp.tile(worst, 4), images) if is_map else ratio
+        for _ in range(max(len(self.widths) - 1, 1)):
+            logs.append(_fold(logs[-1]).mean(-1, keepdims=True) if is_map else logs[0])
+        embed = nn.Dense(16, name="level")
+
+        def level(log: Array) -> Array:
+            return nn.silu(embed(jnp.concatenate([log / 2, _saturate(jnp.exp(log))], -1)))
+
+        levels = [level(log) for log in logs[1:]] if is_map else [level(logs[0])] * len(logs)
 
         def blocks(features: Array, name: str, scale: int) -> Array:
             for index in range(self.depths[scale]):
-                features = GatedBlock(name=f"{name}{scale}_{index}")(features, level)
+                block = GatedBlock(self.form, name=f"{name}{scale}_{index}")
+                features = block(features, levels[scale])
             return features
 
-        shrink = lax.rsqrt(1 + ratio**2)
         # The detail channel shows faint noise at unit size, which the net would have to amplify.
-        inputs = jnp.concatenate(
-            [images * shrink, 4 * _saturate(_detail(images) / (4 * ratio))], -1
-        )
-        features = blocks(_Conv(self.widths[0], name="head")(_fold(inputs)), "down", 0)
-        skips = []
+        detail = 4 * _saturate(_detail(images) / (4 * worst))
+        inputs = jnp.concatenate([images * lax.rsqrt(1 + worst**2), detail], -1)
+        features = _convolution(self.form)(self.widths[0], name="head")(_fold(inputs))
+        if self.is_aware and is_map:
+            within = nn.Dense(self.widths[0], False, kernel_init=zeros, name="within")
+            features += within(_fold(logs[0]) - logs[1])
+        features, skips = blocks(features, "down", 0), []
         for scale in range(1, len(self.widths)):
             skips.append(features)
             features = nn.Dense(self.widths[scale], name=f"shrink{scale}")(_fold(features))
             features = blocks(features, "down", scale)
+        coarse = _fold(features)
         for scale, skip in reversed(list(enumerate(skips))):
-            grown = nn.Dense(4 * self.widths[scale], name=f"grow{scale}")(features)
+            coarse, grown = features, nn.Dense(4 * skip.shape[-1], name=f"grow{scale}")(features)
             features = blocks(skip + _unfold(grown, skip), "up", scale)
-        tail = _Conv(4, kernel_init=nn.initializers.zeros, name="tail")(features)
-        return (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]
+        tail = _convolution(correlate)(4, kernel_init=zeros, name="tail")(features)
+        shrink = lax.rsqrt(1 + ratio**2)
+        estimate = (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]
+        if not with_critic:
+            return (estimate,)
+        # The critic only watches, so it costs the estimate nothing in training.
+        seen = lax.stop_gradient((features, coarse, levels[1]))
+        factors = jnp.exp(_unfold(Critic(self.form, name="critic")(*seen), images))
+        # A typical photograph's slope. By Tweedie's formula the error is σ² times as much.
+        typical = 1 / (1 + 8 * ratio + 5 * ratio**2)
+        error, slope = jnp.moveaxis(typical * factors, -1, 0)
+        return estimate, error * ratio[..., 0] ** 2, slope

@@ -1,12 +1,14 @@
 """Apply a denoiser of grey images to colour, complex and very large ones."""
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vampjax.denoisers.divergence import Denoiser
+Outputs = Callable[[Array, Array], tuple[Array, ...]]
 
 _MAX_CHANNELS = 4
 _STRIP_PIXELS = 2**22
@@ -23,8 +25,11 @@ def opponent_basis(channels: int) -> np.ndarray:
     return basis / np.linalg.norm(basis, axis=0)
 
 
-def by_plane(grey: Denoiser, noisy: Array, variance: Array) -> Array:
-    """Denoise real and imaginary parts, and luminance and chrominances, one after another."""
+def by_plane(grey: Outputs, noisy: Array, variance: Array) -> tuple[Array, ...]:
+    """Denoise real and imaginary parts, and luminance and chrominances, one after another.
+
+    After its estimate, `grey` may return maps that add up as variances do.
+    """
     if noisy.ndim != 2 and not is_multichannel(noisy.shape):
         raise ValueError(
             f"a DnCNN denoises images of shape (height, width) or (height, width, channels ≤ "
@@ -33,29 +38,37 @@ def by_plane(grey: Denoiser, noisy: Array, variance: Array) -> Array:
         )
     if jnp.iscomplexobj(noisy):
         parts = jnp.stack([noisy.real, noisy.imag])
-        return lax.complex(*lax.map(lambda part: by_plane(grey, part, variance / 2), parts))
+        parts, *maps = lax.map(lambda part: by_plane(grey, part, variance / 2), parts)
+        return lax.complex(*parts), *(values.sum(0) for values in maps)
     if noisy.ndim == 2:
         return grey(noisy, variance)
     basis = opponent_basis(noisy.shape[2]).astype(noisy.dtype)
-    planes = jnp.einsum("hwc,cp->phw", noisy, basis, precision="highest")
-    planes = lax.map(lambda plane: grey(plane, variance), planes)
-    return jnp.einsum("phw,cp->hwc", planes, basis, precision="highest")
+    split = functools.partial(jnp.einsum, "hwc,cp->phw", precision="highest")
+    merge = functools.partial(jnp.einsum, "phw,cp->hwc", precision="highest")
+    variances = split(variance, basis**2) if jnp.ndim(variance) else jnp.full(len(basis), variance)
+    planes, *maps = lax.map(lambda plane: grey(*plane), (split(noisy, basis), variances))
+    return merge(planes, basis), *(merge(values, basis**2) for values in maps)
 
 
-def by_strip(network: Callable[[Array], Array], image: Array) -> Array:
+def by_strip(network: Outputs, image: Array, level: Array) -> tuple[Array, ...]:
     """Run a large image through `network` in overlapping strips, to bound the memory."""
     height, width = image.shape
     # Multiples of 16 keep every strip on the grid of a multi-scale net.
     rows = max(_STRIP_PIXELS // width // 16 * 16, 4 * _HALO)
     window = rows + 2 * _HALO + height % 16
     if height <= window:
-        return network(image)
+        return network(image, level)
 
-    def strip(index: Array, result: Array) -> Array:
+    def outputs(start: Array | int) -> tuple[Array, ...]:
+        cut = (lax.dynamic_slice_in_dim(v, start, window) if v.ndim else v for v in (image, level))
+        return network(*cut)
+
+    def strip(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         top = jnp.minimum(index * rows, height - rows)
         start = jnp.clip(index * rows - _HALO, 0, height - window)
-        output = network(lax.dynamic_slice_in_dim(image, start, window))
-        core = lax.dynamic_slice_in_dim(output, top - start, rows)
-        return lax.dynamic_update_slice_in_dim(result, core, top, axis=0)
+        cores = (lax.dynamic_slice_in_dim(output, top - start, rows) for output in outputs(start))
+        pairs = zip(results, cores, strict=True)
+        return tuple(lax.dynamic_update_slice_in_dim(*pair, top, axis=0) for pair in pairs)
 
-    return lax.fori_loop(0, -(-height // rows), strip, jnp.zeros_like(image))
+    blanks = tuple(jnp.zeros_like(image) for _ in jax.eval_shape(outputs, 0))
+    return lax.fori_loop(0, -(-height // rows), strip, blanks)

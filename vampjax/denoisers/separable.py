@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-from vampjax.arguments import as_inexact, check_number
+from vampjax.arguments import check_number
+from vampjax.denoisers.divergence import noisy_and_variance
 from vampjax.denoisers.fitted import crossings, held
 
 
 class BernoulliGaussian(struct.PyTreeNode):
     sparsity: Array | float
     variance: Array | float
-    is_separable = True
+    is_separable = takes_map = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        return self.with_divergence(as_inexact("noisy", noisy), variance)[0]
+        return self.with_divergence(*noisy_and_variance(noisy, variance))[0]
 
     def with_divergence(
         self, noisy: Array, variance: Array, probe: Array | None = None
@@ -57,7 +58,7 @@ def shrink(values: Array, threshold: Array) -> tuple[Array, Array]:
 class Garrote(struct.PyTreeNode):
     """The non-negative garrote at 2σ. It hardly shrinks large values, yet is never steep."""
 
-    is_scale_free = is_separable = True
+    is_scale_free = is_separable = takes_map = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
         size, threshold = jnp.abs(noisy), 2 * jnp.sqrt(variance)
@@ -86,10 +87,10 @@ def sure_threshold(values: Array, variance: Array) -> Array:
 
 class SoftThreshold(struct.PyTreeNode):
     threshold: Array | float | None
-    is_scale_free = is_separable = True
+    is_scale_free = is_separable = takes_map = True
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        return self.with_divergence(as_inexact("noisy", noisy), variance)[0]
+        return self.with_divergence(*noisy_and_variance(noisy, variance))[0]
 
     def with_divergence(
         self, noisy: Array, variance: Array, probe: Array | None = None

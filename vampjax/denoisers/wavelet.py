@@ -9,7 +9,8 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from vampjax.arguments import as_inexact, check_count
+from vampjax.arguments import check_count
+from vampjax.denoisers.divergence import noisy_and_variance
 from vampjax.denoisers.planes import is_multichannel, opponent_basis
 
 _ROOT = math.sqrt(3)
@@ -30,8 +31,24 @@ def _filter(values: Array, taps: np.ndarray, spacing: int, axis: int) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _split(bands: Array, spacing: int, axis: int) -> Array:
-    return jnp.concatenate([_filter(bands, taps, spacing, axis) for taps in (_LOW, _HIGH)])
+def _split(bands: Array, spacing: int, axis: int, power: int = 1) -> Array:
+    return jnp.concatenate([_filter(bands, taps**power, spacing, axis) for taps in (_LOW, _HIGH)])
+
+
+def _nearby(squares: Array, axes: range, spacing: int) -> Array:
+    for axis in axes:
+        squares = _filter(squares, np.full(_WINDOW, 1 / _WINDOW), spacing, axis + 1)
+    return squares
+
+
+def _band_variances(variance: Array, axes: range, spacing: int) -> tuple[Array, Array]:
+    """The noise's variance in the coarse band, and around each detail."""
+    if not variance.ndim:
+        return (variance / 2 ** len(axes),) * 2
+    bands = variance[None]
+    for axis in axes:
+        bands = _split(bands, spacing, axis + 1, power=2)
+    return bands[0], _nearby(bands[1:], axes, spacing)
 
 
 def _merge(bands: Array, spacing: int, axis: int) -> Array:
@@ -44,13 +61,11 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
     bands = values[None]
     for axis in axes:
         bands = _split(bands, spacing, axis + 1)
-    variance = variance / 2 ** len(axes)
+    coarse_variance, variance = _band_variances(variance, axes, spacing)
     coarse, details = bands[0], bands[1:]
     if levels > 1:
-        coarse = _shrink(coarse, variance, axes, 2 * spacing, levels - 1)
-    energy = (details * details.conj()).real
-    for axis in axes:
-        energy = _filter(energy, np.full(_WINDOW, 1 / _WINDOW), spacing, axis + 1)
+        coarse = _shrink(coarse, coarse_variance, axes, 2 * spacing, levels - 1)
+    energy = _nearby((details * details.conj()).real, axes, spacing)
     # A window of few samples needs a higher threshold to tell signal from noise.
     level = (energy / (variance * (_THRESHOLD + 4 / _WINDOW ** len(axes)) + 1e-37)).clip(max=1e6)
     bands = jnp.concatenate([coarse[None], details * (level**3 / (1 + level**3))])
@@ -61,7 +76,7 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
-    is_scale_free = True
+    is_scale_free = takes_map = True
 
     @jax.jit
     def _denoise(self, noisy: Array, variance: Array) -> Array:
@@ -72,12 +87,13 @@ class Wavelet(struct.PyTreeNode):
         if not has_channels:
             return _shrink(noisy, variance, axes, 1, levels)
         basis = opponent_basis(noisy.shape[-1]).astype(noisy.real.dtype)
+        if variance.ndim:
+            variance = jnp.matmul(variance, basis**2, precision="highest")
         planes = _shrink(jnp.matmul(noisy, basis, precision="highest"), variance, axes, 1, levels)
         return jnp.matmul(planes, basis.T, precision="highest")
 
     def __call__(self, noisy: Array, variance: Array) -> Array:
-        noisy = as_inexact("noisy", noisy)
-        return self._denoise(noisy, jnp.asarray(variance, noisy.real.dtype))
+        return self._denoise(*noisy_and_variance(noisy, variance))
 
 
 def wavelet(levels: int | None = None) -> Wavelet:

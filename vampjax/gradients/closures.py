@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from vampjax.arguments import is_traced
 from vampjax.denoisers.divergence import Denoiser, estimate_only
 from vampjax.denoisers.fitted import refitting
-from vampjax.operators.base import Operator
+from vampjax.operators.base import Operator, Partition
 from vampjax.operators.flat import Flat, unflatten
 
 
@@ -45,6 +45,7 @@ class _OpenOperator(Operator):
     forward: Partial
     backward: Partial
     inside: Array | None
+    declared: Partition | None
 
     def _forward(self, x: Array) -> Array:
         return self.forward(x)
@@ -54,6 +55,9 @@ class _OpenOperator(Operator):
 
     def support(self) -> Array | None:
         return self.inside
+
+    def partition(self) -> Partition | None:
+        return self.declared
 
 
 class _OpenDenoiser(struct.PyTreeNode):
@@ -91,6 +95,7 @@ def open_operator(A: Operator, y: Array) -> Operator:
         Partial(operator.call, forward, leaves),
         Partial(operator.call, backward, leaves),
         A.support(),
+        A.partition(),
     )
 
 

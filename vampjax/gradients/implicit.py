@@ -24,7 +24,7 @@ class Point(NamedTuple):
     """The state of an iteration."""
 
     noisy: Array  # the denoiser's input
-    scalars: Array  # of order 1, or logarithms
+    scalars: Array  # of order 1, or logarithms. A second axis is for blocks
 
 
 def inverse(problem: Problem, shift: Array, z: Array) -> Array:
@@ -74,16 +74,15 @@ def fixed_point(
     # as GMRES converges. What is left may be as small as the error.
     moving, fixed = (p.setup.replace(support=None) for p in (prior, still[0]))
     # In these units the noise and each scalar weigh alike.
-    deviation, weight = jnp.sqrt(variance), math.sqrt(size)
+    deviation, weight = jnp.sqrt(variance), math.sqrt(size / math.prod(point.scalars.shape[1:]))
 
     def displaced(offset: Array) -> Point:
-        return Point(
-            point.noisy + deviation * offset[:size], point.scalars + offset[size:] / weight
-        )
+        scalars = offset[size:].reshape(point.scalars.shape) / weight
+        return Point(point.noisy + deviation * offset[:size], point.scalars + scalars)
 
     def offset_of(other: Point) -> Array:
         noisy, scalars = other.noisy - point.noisy, other.scalars - point.scalars
-        return jnp.concatenate([noisy / deviation, scalars * weight])
+        return jnp.concatenate([noisy / deviation, scalars.ravel() * weight])
 
     def in_moving_units(other: Point) -> Point:
         return other._replace(noisy=moving.flat(fixed.signal(other.noisy)))

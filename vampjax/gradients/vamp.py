@@ -18,6 +18,7 @@ from vampjax.gradients.implicit import Point, fixed_point, inverse, valued
 from vampjax.operators.flat import flatten
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
+from vampjax.problem.division import Division
 from vampjax.problem.filters import FilterTraces, start_probe
 
 # In standard deviations of the noise. A threshold's divergence is a count, whose slope is 0
@@ -31,6 +32,7 @@ _LEAK = 0.01
 class _Settings(NamedTuple):
     traces: FilterTraces
     offsets: Offsets
+    shift: Array
 
 
 def _traces(problem: Problem, shift: Array, key: Array) -> FilterTraces:
@@ -75,39 +77,50 @@ def _traces(problem: Problem, shift: Array, key: Array) -> FilterTraces:
     return FilterTraces(passed, squared, mixed, stopped, jnp.maximum(spread, 0), 0 * shift)
 
 
+def _linear_step(
+    problem: Problem, settings: _Settings, x_ba: Array, forecast: Array, v_w: Array
+) -> tuple[Array, Array, Array, Array]:
+    """x_AB, v_AB, v_BA and v_w."""
+    traces, offsets, shift = settings
+    u = inverse(problem, shift, (problem.y - problem.A(x_ba)) * problem.live_rows)
+    update = problem.A.adjoint(u)
+    energies = jnp.sum(update**2), shift * jnp.sum(u**2)
+    expected = forecast + problem.least_variance
+    v_w = v_w if problem.learn_noise else problem.noise_var
+    v_ba, v_w = estimate_variances(problem, traces, shift, energies, expected, v_w)
+    x_ab = x_ba + offsets.unbias(problem, update, traces.passed / problem.A.live_columns, shift)
+    return x_ab, measure_v_ab(traces, shift, energies[0], v_ba, v_w), v_ba, v_w
+
+
 def answer(prior: Prior, call: Call, end: VampEnd) -> tuple[Array, Array]:
     """x as a differentiable function of `prior` and its problem, and how unsettled it is."""
-    setup, shift = prior.setup, end.shift
+    setup, key = prior.setup, call.subkey("method")
     prior = prior.replace(setup=setup.replace(support=None))
     probe = flatten(lax.stop_gradient(prior).probe(call.subkey("divergence")))
-    width = _WIDTH * jnp.sqrt(end.v_ab)
-    gamma = extrinsic(end.noisy, end.noisy, end.divergence)[1]
+    gamma = extrinsic(end.v_ab, end.v_ab, end.divergence)[1]
     correction = jnp.log(end.v_ba * (1 - gamma) / (end.v_ab * gamma))
 
     def step(prior: Prior, settings: _Settings, point: Point) -> Point:
-        problem, traces = prior.setup.problem, settings.traces
+        division = Division.of(prior.setup.problem, prior.denoiser)
         v_ab, factor, v_w = jnp.exp(point.scalars)
-        sides = jnp.array([0, 1, -1], width.dtype) * _WIDTH * jnp.sqrt(v_ab)
-        estimate, above, below = lax.map(lambda s: prior(point.noisy + s * probe, v_ab), sides)
-        divergence = valued(end.divergence, jnp.mean(probe * (above - below)) / (2 * sides[1]))
-        x_ba, gamma = extrinsic(point.noisy, estimate, divergence)
+        variance, sides = division.spread(v_ab), jnp.array([0, 1, -1], v_ab.dtype)
+        move = _WIDTH * jnp.sqrt(variance) * probe
+        estimate, above, below = lax.map(lambda s: prior(point.noisy + s * move, variance), sides)
+        divergence = valued(end.divergence, division.means((above - below) / (2 * move)))
+        x_ba = extrinsic(point.noisy, estimate, division.spread(divergence))[0]
+        gamma = extrinsic(v_ab, v_ab, divergence)[1]
         forecast = Forecast(jnp.ones_like(v_ab), v_ab).next(v_ab, gamma, factor, jnp.asarray(False))
 
-        u = inverse(problem, shift, (problem.y - problem.A(x_ba)) * problem.live_rows)
-        update = problem.A.adjoint(u)
-        energies = jnp.sum(update**2), shift * jnp.sum(u**2)
-        expected = forecast.v_ba + problem.least_variance
-        v_w = v_w if problem.learn_noise else problem.noise_var
-        v_ba, v_w = estimate_variances(problem, traces, shift, energies, expected, v_w)
-        x_ab = x_ba + settings.offsets.unbias(
-            problem, update, traces.passed / problem.A.live_columns, shift
-        )
-        v_ab = measure_v_ab(traces, shift, energies[0], v_ba, v_w)
+        arguments = settings, division.cut(x_ba), forecast.v_ba, v_w
+        x_ab, v_ab, v_ba, v_w = division.each(_linear_step, *arguments)
         logs = jnp.log(jnp.stack([v_ab, v_ba / forecast.model, v_w]))
-        return Point(x_ab, logs.at[1].add(_LEAK * (correction - logs[1])))
+        return Point(division.join(x_ab), logs.at[1].add(_LEAK * (correction - logs[1])))
 
-    problem = setup.problem
-    settings = _Settings(_traces(problem, shift, call.subkey("method")), Offsets.of(problem))
+    def settings_of(problem: Problem, shift: Array) -> _Settings:
+        return _Settings(_traces(problem, shift, key), Offsets.of(problem), shift)
+
+    division = Division.of(setup.problem, prior.denoiser)
+    settings = division.each(settings_of, end.shift)
     point = Point(end.noisy, jnp.stack([jnp.log(end.v_ab), correction, jnp.log(end.noise_var)]))
-    point, unrest = fixed_point(step, prior, settings, point, end.v_ab)
-    return setup.signal(prior(point.noisy, jnp.exp(point.scalars[0]))), unrest
+    point, unrest = fixed_point(step, prior, settings, point, division.spread(end.v_ab))
+    return setup.signal(prior(point.noisy, division.spread(jnp.exp(point.scalars[0])))), unrest

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-from vampjax.operators.base import Operator
+from vampjax.operators.base import Operator, Partition
 from vampjax.operators.flat import ratio
 
 
@@ -60,3 +60,7 @@ class Whitened(Operator):
 
     def support(self) -> Array | None:
         return self.inner.support()
+
+    def partition(self) -> Partition | None:
+        # The mean that is removed ties all blocks together.
+        return None if self.whitener.fits_offset else self.inner.partition()

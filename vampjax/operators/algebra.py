@@ -11,7 +11,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.arguments import as_inexact, is_traced
-from vampjax.operators.base import Operator, Spectrum, check_operator
+from vampjax.operators.base import Operator, Partition, Spectrum, check_operator
 
 
 class Composition(Operator):
@@ -105,6 +105,9 @@ class Multiple(Operator):
 
     def support(self) -> Array | None:
         return self.inner.support()
+
+    def partition(self) -> Partition | None:
+        return self.inner.partition()
 
 
 class _Combination(Operator):

@@ -22,6 +22,33 @@ class Spectrum(NamedTuple):
     multiplicities: Array | float = 1.0
 
 
+class Layout(struct.PyTreeNode):
+    """Where each entry of x, or of y, stands in a table with one row per block."""
+
+    places: Array  # in the flattened table, or past its end for an entry of no block
+    count: int = struct.field(pytree_node=False)
+    width: int = struct.field(pytree_node=False)
+
+    def cut(self, flat: Array) -> Array:
+        """Each row has its real parts, padded with zeros, and then any imaginary ones."""
+        parts = flat.reshape(-1, self.places.size)
+        table = jnp.zeros((len(parts), self.count * self.width), flat.dtype)
+        table = table.at[:, self.places].set(parts, mode="drop", unique_indices=True)
+        return table.reshape(-1, self.count, self.width).swapaxes(0, 1).reshape(self.count, -1)
+
+    def join(self, table: Array) -> Array:
+        parts = table.reshape(self.count, -1, self.width).swapaxes(0, 1)
+        parts = parts.reshape(len(parts), -1)
+        return parts.at[:, self.places].get(mode="fill", fill_value=0).ravel()
+
+
+class Partition(NamedTuple):
+    """Each block of y depends on the same block of x alone."""
+
+    x: Layout
+    y: Layout
+
+
 class LooseShape(tuple[int, ...]):
     """A shape whose arrays may also be given flat, as PyLops allows."""
 
@@ -73,6 +100,10 @@ class Operator(struct.PyTreeNode):
 
     def support(self) -> Array | None:
         """False where x is known to be 0, if the operator knows of such entries."""
+        return None
+
+    def partition(self) -> Partition | None:
+        """The blocks of x that are measured apart, if the operator knows of any."""
         return None
 
     @property

@@ -10,7 +10,7 @@ from flax import struct
 from jax import Array
 
 from vampjax.arguments import as_inexact, as_shape
-from vampjax.operators.base import Operator
+from vampjax.operators.base import Layout, Operator, Partition
 
 
 class Blocks(Operator):
@@ -32,6 +32,17 @@ class Blocks(Operator):
         cut = 2 * len(self.block)
         return (*range(0, cut, 2), *range(cut, cut // 2 + len(self.input_shape)), *range(1, cut, 2))
 
+    def _untiled(self, rows: Array) -> Array:
+        tiles = rows.reshape(*self.output_shape[:-1], *self.block)
+        tiles = tiles.transpose(np.argsort(self._order).tolist())
+        return tiles.reshape(self._padded)[tuple(map(slice, self.input_shape))]
+
+    def partition(self) -> Partition | None:
+        count, (rows, columns) = math.prod(self.output_shape[:-1]), self.matrix.shape
+        x, y = (jnp.arange(count * width, dtype=jnp.int32) for width in (columns, rows))
+        layouts = Layout(self._untiled(x).ravel(), count, columns), Layout(y, count, rows)
+        return Partition(*layouts) if count > 1 else None
+
     def _forward(self, x: Array) -> Array:
         x = jnp.pad(x, [(0, full - side) for full, side in zip(self._padded, x.shape, strict=True)])
         pairs = (side for pair in zip(self._grid, self.block, strict=True) for side in pair)
@@ -41,8 +52,7 @@ class Blocks(Operator):
 
     def _backward(self, y: Array) -> Array:
         rows = jnp.matmul(y.reshape(-1, y.shape[-1]), self.matrix.conj(), precision="highest")
-        tiles = rows.reshape(*y.shape[:-1], *self.block).transpose(np.argsort(self._order).tolist())
-        return tiles.reshape(self._padded)[tuple(map(slice, self.input_shape))]
+        return self._untiled(rows)
 
 
 def blocks(matrix: Any, shape: int | Sequence[int], block: int | Sequence[int]) -> Blocks:

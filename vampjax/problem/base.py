@@ -8,7 +8,7 @@ import math
 
 import jax.numpy as jnp
 from flax import struct
-from jax import Array
+from jax import Array, lax
 
 from vampjax.operators.flat import LinearMap
 
@@ -26,6 +26,8 @@ class Problem(struct.PyTreeNode):
 
     # What rounding alone adds to y, in units of machine precision.
     rounding: float = struct.field(pytree_node=False, default=8)
+    # Where this is one block of a larger problem, the name of the axis along which they lie.
+    axis: str | None = struct.field(pytree_node=False, default=None)
 
     @property
     def rate(self) -> float:
@@ -40,6 +42,12 @@ class Problem(struct.PyTreeNode):
     def least_variance(self) -> float:
         """Keeps v_BA positive when x_BA fits y exactly."""
         return 1e-6 * self.rounding_var
+
+    def pooled(self, value: Array, weight: Array | float = 1.0) -> Array:
+        """The mean over all blocks, for what they have in common."""
+        if self.axis is None:
+            return value
+        return lax.pmean(value * weight, self.axis) / lax.pmean(weight, self.axis)
 
     def inner(self, left: Array, right: Array) -> Array:
         """leftᵀ·right/N along the last axis."""

@@ -18,6 +18,8 @@ from vampjax.operators.base import Operator, check_operator, checked_array
 from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
 from vampjax.problem.base import Problem
 from vampjax.problem.checks import inspect
+from vampjax.problem.division import usable_partition
+from vampjax.theory.by_blocks import evolve_blocks
 from vampjax.theory.limit import Limit
 
 _SAMPLED_VALUES = 2**18
@@ -71,7 +73,8 @@ def state_evolution(
 
     Only the spectrum of A is used. Block B is simulated on `samples` noisy copies of `x`, by
     default enough for 2¹⁸ values, with the covariance across iterations that warm starts need.
-    The default method is predicted as `Exact()`, whose fixed point it shares.
+    The default method is predicted as `Exact()`, whose fixed point it shares, and block by
+    block where it keeps variances per block.
 
     >>> import vampjax as vj
     >>> x = jnp.zeros(4096).at[::32].set(1.0)
@@ -87,7 +90,8 @@ def state_evolution(
         x = x.astype(jnp.promote_types(x.dtype, jnp.complex64))
     jax.eval_shape(Operator.__call__, A, x)
     check_variance("noise_var", noise_var)
-    method = Exact() if method is None or isinstance(method, Auto) else method
+    is_default = method is None or isinstance(method, Auto)
+    method = Exact() if method is None or is_default else method
     check_method(method)
     if getattr(method, "memory", "full") != "full":
         raise ValueError('a warm start with memory="single" has no state evolution: use "full"')
@@ -95,9 +99,12 @@ def state_evolution(
     samples = min(-(-_SAMPLED_VALUES // x.size), _MAX_SAMPLES) if samples is None else samples
     check_count("samples", samples)
     arguments = as_denoiser(denoiser), jnp.asarray(noise_var, x.real.dtype)
-    result = _evolve(
-        A, x, *arguments, as_key(0 if key is None else key), method, num_iters, samples
-    )
+    key = as_key(0 if key is None else key)
+    if is_default and usable_partition(A, denoiser) is not None:
+        rows = evolve_blocks(A, x, *arguments, key, num_iters, samples)
+        result = StateEvolution(*rows, jnp.zeros(num_iters, jnp.int32))
+    else:
+        result = _evolve(A, x, *arguments, key, method, num_iters, samples)
     if not is_traced(result) and not np.isfinite(result.nmse).all():
         first = np.argmin(np.isfinite(result.nmse)) + 1
         raise ValueError(

@@ -1,0 +1,85 @@
+"""Block B of the first stage: the estimate, and its divergence in each block.
+
+A denoiser that predicts its own divergence needs one pass. A second pass audits that prediction
+by a finite difference, and corrects it from then on.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.operators.flat import choose, flatten
+from vampjax.prior import Prior
+from vampjax.problem.division import Division
+
+# A divergence that is off by this much costs under 0.1 dB.
+_TRUSTED_ERROR = 0.15
+# While v_AB falls faster than this per iteration, the prediction is evidently good enough.
+_SLOW = 0.85
+# An audit holds for variances within this factor of its own.
+_REACH = 2.0
+
+
+class Audit(NamedTuple):
+    correction: Array  # of the predicted γ/(1 − γ)
+    level: Array  # the mean v_AB at which it was made
+    last_level: Array
+
+    @classmethod
+    def start(cls, zero: Array) -> "Audit":
+        return cls(zero + 1, zero + jnp.inf, zero + jnp.inf)
+
+    def is_due(self, level: Array) -> Array:
+        is_stale = jnp.abs(jnp.log(level / self.level)) > jnp.log(_REACH)
+        has_failed = jnp.abs(jnp.log(self.correction)) > _TRUSTED_ERROR
+        return has_failed | (is_stale & (level > _SLOW * self.last_level))
+
+
+class Denoised(NamedTuple):
+    estimate: Array
+    divergence: Array
+    errors: Array | None
+
+
+def _odds(divergence: Array) -> Array:
+    divergence = jnp.clip(divergence, 1e-5, 1 - 1e-3)
+    return divergence / (1 - divergence)
+
+
+def denoise_blocks(
+    prior: Prior, division: Division, audit: Audit, noisy: Array, v_ab: Array, probe: Array
+) -> tuple[Denoised, Audit]:
+    variance, level = division.spread(v_ab), division.mean(v_ab)
+    if not prior.knows_errors:
+        if division.partition is None:
+            return Denoised(*prior.with_divergence(noisy, variance, probe), None), audit
+        estimate, slopes = prior.with_slopes(noisy, variance, probe)
+        return Denoised(estimate, division.means(slopes), None), audit
+
+    signs, rounding = flatten(probe), 40 * jnp.finfo(noisy.dtype).eps * jnp.mean(jnp.abs(noisy))
+    step = 0.1 * jnp.sqrt(variance) + rounding
+
+    def one_pass(count: Array) -> Denoised:
+        estimate, errors, slopes = prior.with_errors(noisy + count * step * signs, variance)
+        return Denoised(estimate, division.means(slopes), errors)
+
+    def is_wanted(loop: tuple[Array, Denoised, Array]) -> Array:
+        # Above 1/2, x_BA magnifies an error of the divergence.
+        is_due = audit.is_due(level) | jnp.any(loop[1].divergence > 0.5)
+        return loop[0] < 1 + is_due
+
+    def advance(loop: tuple[Array, Denoised, Array]) -> tuple[Array, Denoised, Array]:
+        found = one_pass(loop[0])
+        return loop[0] + 1, choose(loop[0] == 0, found, loop[1]), found.estimate
+
+    # As a loop, both passes share one copy of the net in the program.
+    blank = jax.tree.map(jnp.zeros_like, Denoised(noisy, v_ab, noisy))
+    count, found, moved = lax.while_loop(is_wanted, advance, (jnp.int32(0), blank, noisy))
+    predicted, measured = found.divergence, division.means(signs * (moved - found.estimate) / step)
+    correction = _odds(division.mean(measured)) / _odds(division.mean(predicted))
+    audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
+    odds = audit.correction * _odds(predicted)
+    divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))
+    return found._replace(divergence=divergence), audit

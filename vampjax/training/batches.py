@@ -1,0 +1,105 @@
+"""Patches to train on, with noise that is uneven at times, and at times not what the net is told."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from PIL import Image
+
+from vampjax.denoisers.network import contrast
+from vampjax.training.recipes import Recipe
+
+_SCALES = (1.0, 1.0, 1.0, 0.8, 0.6, 1.3)
+# Every so many steps, the noise level is a map.
+_MAP_EVERY = 5
+# The shares of patches whose noise is stronger than told, and has a coloured part.
+_STRONGER, _COLOURED = 0.05, 0.05
+
+Pool = Sequence[tuple[np.ndarray, float]]
+
+
+class Batch(NamedTuple):
+    """In units of each image's contrast."""
+
+    clean: np.ndarray
+    noisy: np.ndarray
+    ratio: np.ndarray  # the noise's standard deviation as told: per patch, or per pixel
+    weight: np.ndarray  # of the squared error, per pixel
+    score: np.ndarray  # the noise times the inverse of its covariance
+
+
+def rescaled(images: Sequence[np.ndarray], patch: int) -> Pool:
+    """Each image at several sizes, centred, with its contrast."""
+    pool = []
+    for image in images:
+        for scale in _SCALES:
+            size = (round(image.shape[1] * scale), round(image.shape[0] * scale))
+            if min(size) >= patch:
+                source = Image.fromarray(image.astype(np.float32))
+                resized = np.asarray(source.resize(size, Image.Resampling.LANCZOS))
+                pool.append((resized - resized.mean(), float(jax.jit(contrast)(resized, 0.0))))
+    if not pool:
+        raise ValueError(f"no image is large enough: training needs {patch}×{patch} pixels or more")
+    return pool
+
+
+def _unevenness(rng: np.random.Generator, patch: np.ndarray) -> np.ndarray:
+    """Factors on σ. As in a solve by blocks, they may be larger where the patch is busy."""
+    side = len(patch)
+    if rng.random() < 0.15:
+        knots = Image.fromarray(rng.standard_normal((3, 3)).astype(np.float32))
+        return np.exp(0.6 * np.asarray(knots.resize((side, side), Image.Resampling.BICUBIC)))
+    block = rng.integers(min(12, side // 2), min(48, side))
+    rows, columns = ((np.arange(side) + rng.integers(block)) // block for _ in range(2))
+    labels = (rows[:, None] * (columns[-1] + 1) + columns).ravel()
+    slopes = np.hypot(*np.gradient(patch)).ravel() ** 2
+    activity = np.log(np.bincount(labels, slopes) / np.bincount(labels) + 1e-5) / 2
+    logs = rng.uniform(0, 1.4) * (activity - activity.mean())
+    logs += rng.random() * rng.standard_normal(len(logs))
+    return np.exp(np.clip(logs, -2.5, 2.5))[labels].reshape(side, side)
+
+
+def _spectrum(rng: np.random.Generator, side: int) -> np.ndarray | float:
+    """The noise's power at each frequency, against what the net is told."""
+    draw = rng.random()
+    if draw < _STRONGER:
+        return float(np.exp(rng.random()))
+    if draw > _STRONGER + _COLOURED:
+        return 1.0
+    # Blotches, streaks or stripes: a Gaussian bump of any shape, mostly around frequency 0.
+    frequencies = np.stack(np.meshgrid(*[np.fft.fftfreq(side)] * 2), -1)
+    angle, centre = rng.uniform(0, np.pi), (rng.random() < 0.5) * rng.uniform(-0.4, 0.4, 2)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    widths = np.exp(rng.uniform(np.log(0.03), np.log(0.4), 2))
+    bump = np.exp(-np.sum(((frequencies - centre) @ turn / widths) ** 2, -1) / 2)
+    bump += np.roll(bump[::-1, ::-1], 1, (0, 1))
+    return rng.uniform(0.7, 1) + rng.uniform(0.1, 0.6) * bump / bump.mean()
+
+
+def _filtered(white: np.ndarray, gains: np.ndarray | float) -> np.ndarray:
+    return np.fft.ifft2(np.fft.fft2(white) * gains).real if np.ndim(gains) else white * gains
+
+
+def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
+    """The step is the seed."""
+    rng, side, is_map = np.random.default_rng(step), recipe.patch, step % _MAP_EVERY == 0
+    quantiles = (np.arange(recipe.batch) + rng.random(recipe.batch)) / recipe.batch
+    knots = np.linspace(0, 1, len(recipe.sigmas))
+    rows = []
+    for level in np.exp(np.interp(quantiles, knots, np.log(recipe.sigmas))) / 255:
+        image, spread = pool[int(rng.integers(len(pool)))]
+        top, left = (rng.integers(length - side + 1) for length in image.shape)
+        patch = np.rot90(image[top : top + side, left : left + side], int(rng.integers(4)))
+        patch = patch.T if rng.random() < 0.5 else patch
+        # In use the contrast is only an estimate, so the net must not lean on it.
+        unit = np.sqrt(spread**2 + level**2 / 1000) * np.exp(0.2 * rng.standard_normal())
+        sigma = level * _unevenness(rng, patch) if is_map else level
+        white, power = rng.standard_normal(patch.shape), _spectrum(rng, side)
+        noisy = patch + sigma * _filtered(white, power**0.5)
+        # About one over a good denoiser's MSE, so that every noise level counts alike.
+        served = np.maximum(sigma, recipe.sigmas[0] / 255)
+        weight = unit**2 * (1 / served**2 + 90 / served + 25) / np.mean(power) ** 2
+        score = _filtered(white, power**-0.5) * unit / sigma
+        rows.append((patch / unit, noisy / unit, sigma / unit, weight + 0 * patch, score))
+    return Batch(*(np.asarray(column, np.float32) for column in zip(*rows, strict=True)))
