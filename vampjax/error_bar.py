@@ -19,7 +19,7 @@ _CLEAR_SNR = 4.0
 
 
 class Measurement(NamedTuple):
-    value: Array
+    value: Array  # may be negative, so that a mean of several is unbiased
     error: Array  # its standard error
     is_broad: Array  # it rests on so many rows that x cannot have been shaped to fit them
 
@@ -45,7 +45,7 @@ def checked_error(
     v_ab: Array, gamma: Array, model: Array, last_model: Array, measured: Measurement, snr: Array
 ) -> tuple[Array, Array]:
     """The squared error, and whether it can be trusted, given a measurement of `last_model`."""
-    is_clear = snr > _CLEAR_SNR
+    is_clear, measured = snr > _CLEAR_SNR, measured._replace(value=jnp.maximum(measured.value, 0))
     # Changes of the model that the measurement could not have seen are not carried over to it.
     progress = jnp.where(is_clear, (model + measured.error) / (last_model + measured.error), 1)
     surprise = measured.value - last_model

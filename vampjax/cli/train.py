@@ -10,6 +10,7 @@ import vampjax as vj
 from vampjax.arguments import check_count
 from vampjax.cli.targets import check_ending, check_targets
 from vampjax.denoisers.bundled import BundledDnCNN, TrainedNet
+from vampjax.denoisers.network import MultiScaleDnCNN
 from vampjax.files import read_image
 from vampjax.files.images import IMAGE_SUFFIXES
 
@@ -63,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
                 bar.update(step - bar.n)
 
             params = train(list(images.values()), recipe, checkpoints[name], start, report)
-        nets[name] = TrainedNet.of(recipe.widths, recipe.depths, params)
+        nets[name] = TrainedNet(MultiScaleDnCNN(recipe.widths, recipe.depths), params)
     BundledDnCNN(nets["fine"], nets["light"]).save(args.output)
     for checkpoint in checkpoints.values():
         checkpoint.unlink()

@@ -49,8 +49,15 @@ def _odds(divergence: Array) -> Array:
 
 
 def denoise_blocks(
-    prior: Prior, division: Division, audit: Audit, noisy: Array, v_ab: Array, probe: Array
+    prior: Prior,
+    division: Division,
+    audit: Audit,
+    noisy: Array,
+    v_ab: Array,
+    probe: Array,
+    turn: Array | int,
 ) -> tuple[Denoised, Audit]:
+    """`turn` picks the view of a denoiser that predicts its divergence."""
     variance, level = division.spread(v_ab), division.mean(v_ab)
     if not prior.knows_errors:
         if division.partition is None:
@@ -62,7 +69,7 @@ def denoise_blocks(
     step = 0.1 * jnp.sqrt(variance) + rounding
 
     def one_pass(count: Array) -> Denoised:
-        estimate, errors, slopes = prior.with_errors(noisy + count * step * signs, variance)
+        estimate, errors, slopes = prior.with_errors(noisy + count * step * signs, variance, turn)
         return Denoised(estimate, division.means(slopes), errors)
 
     def is_wanted(loop: tuple[Array, Denoised, Array]) -> Array:
@@ -78,7 +85,8 @@ def denoise_blocks(
     blank = jax.tree.map(jnp.zeros_like, Denoised(noisy, v_ab, noisy))
     count, found, moved = lax.while_loop(is_wanted, advance, (jnp.int32(0), blank, noisy))
     predicted, measured = found.divergence, division.means(signs * (moved - found.estimate) / step)
-    correction = _odds(division.mean(measured)) / _odds(division.mean(predicted))
+    # A block counts by the noise that it lets through.
+    correction = jnp.divide(*(_odds(division.mean(v_ab * v) / level) for v in (measured, predicted)))
     audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
     odds = audit.correction * _odds(predicted)
     divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))

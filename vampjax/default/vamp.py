@@ -24,8 +24,8 @@ from vampjax.stopping import Trend, judge, recent_mean, rounding
 _STEADY_ROWS = 1024
 # A rise of v_AB that matters to the error bar, and a forecast that no denoiser's flaws explain.
 _RISE, _HIDDEN = 1.03, 4.0
-import os
-BLOCK_STEP = float(os.environ.get("BS", 0.7))
+# Of v_AB, from one view to the next.
+_JITTER = 0.05
 
 
 class State(NamedTuple):
@@ -88,6 +88,9 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
     problem, prior = setup.problem, Prior(call.denoiser, setup)
     probe, division = prior.probe(call.subkey("divergence")), Division.of(problem, call.denoiser)
     caution, mean = max(_STEADY_ROWS / problem.A.rows, 1), division.mean
+    # A block has so few rows that a net's artefacts build up, unless new views keep them moving.
+    is_turning = division.partition is not None and prior.knows_errors
+    least_progress = jnp.maximum(call.tol, _JITTER * is_turning)
 
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration
@@ -99,12 +102,10 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         if call.x0 is not None:
             state, factor = _surface(state, message, mean(state.forecast.model), t == 0)
             v_ab *= factor
-        denoised, audit = denoise_blocks(prior, division, state.audit, message.x_ab, v_ab, probe)
-        estimate, divergence, errors = denoised
+        arguments = state.audit, message.x_ab, v_ab, probe, t if is_turning else 0
+        (estimate, divergence, errors), audit = denoise_blocks(prior, division, *arguments)
         x_ba = extrinsic(message.x_ab, estimate, division.spread(divergence))[0]
         gamma = extrinsic(v_ab, v_ab, divergence)[1]
-        if division.partition is not None:
-            x_ba += (t > 0) * (1 - BLOCK_STEP) * (state.feedback.x_ba - x_ba)
         forecast = state.forecast.next(v_ab, gamma, v_ba, t == 0)
         snr = jnp.sum(problem.y**2) / jnp.sum(problem.live_rows) / message.noise_var - 1
         models = forecast.model, state.forecast.model
@@ -113,7 +114,7 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         mse = jnp.where(t == 0, mean(squared_error(v_ab, forecast.v_ba, gamma)), mse)
         calibrated &= (t > 0) & ~state.is_surfacing
 
-        trend = state.trend.next(message.v_ab, estimate, call.tol)
+        trend = state.trend.next(message.v_ab, estimate, least_progress)
         trend = trend._replace(stalled=jnp.where(is_held_back, 0, trend.stalled))
         answer = recent_mean(state.answer, estimate, trend.stalled)
         change = jnp.mean((answer - state.answer) ** 2)

@@ -46,7 +46,7 @@ def measure_v_ba(
         freedom = jnp.maximum(freedom - shared, 1e-4 * freedom)
     # That counts eigenvalues by f², though one with a small f says as much as any other.
     freedom *= (traces.passed / traces.passed_squared) ** 2
-    value = jnp.maximum(energy / traces.passed_squared - noise, 0)
+    value = energy / traces.passed_squared - noise
     enough = jnp.minimum(_FEW_ROWS, problem.A.live_columns / 2)
     is_broad = traces.passed**2 / traces.passed_squared > enough
     return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom), is_broad)

@@ -1,7 +1,6 @@
 """`dncnn()`: a light net for heavy noise beside a finer one for faint noise, and their weights."""
 
 import functools
-from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from jax import Array, lax
 from vampjax.archive import read_archive, write_archive
 from vampjax.denoisers.divergence import jvp_divergence, noisy_and_variance
 from vampjax.denoisers.fitted import held
-from vampjax.denoisers.network import MultiScaleDnCNN, contrast
+from vampjax.denoisers.network import MultiScaleDnCNN, by_cell, contrast, typical_slope
 from vampjax.denoisers.planes import by_plane, by_strip
 
 _FORMAT_VERSION = 2
@@ -26,11 +25,6 @@ NET_NAMES = ("fine", "light")
 class TrainedNet(struct.PyTreeNode):
     net: MultiScaleDnCNN = struct.field(pytree_node=False)
     params: Any
-
-    @classmethod
-    def of(cls, widths: Sequence[int], depths: Sequence[int], params: Any) -> "TrainedNet":
-        is_aware = "critic" in params["params"]
-        return cls(MultiScaleDnCNN(tuple(widths), tuple(depths), is_aware), params)
 
     def outputs(self, image: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
         def network(strip: Array, ratio: Array) -> tuple[Array, ...]:
@@ -43,6 +37,20 @@ class TrainedNet(struct.PyTreeNode):
         return self.outputs(image, ratio, False)[0]
 
 
+def _requited(
+    image: Array, quietness: Array, ratio: Array, estimate: Array, *maps: Array
+) -> tuple[Array, ...]:
+    """Move each estimate towards its pixel, where that is quieter than the nets were told."""
+    # Levels jump beside flat regions, whose error is well below the typical one.
+    error = typical_slope(ratio) / 8
+    gain = error * (1 - quietness**2) / (error + quietness**2)
+    estimate += gain * (image - estimate)
+    if not maps:
+        return (estimate,)
+    errors = (1 - gain) ** 2 * maps[0] + (gain * quietness * ratio) ** 2
+    return estimate, errors, gain + (1 - gain) * maps[1]
+
+
 class BundledDnCNN(struct.PyTreeNode):
     """Uses `light` where σ exceeds `switch` times the image's contrast, fading to `fine` below."""
 
@@ -53,7 +61,7 @@ class BundledDnCNN(struct.PyTreeNode):
 
     @property
     def knows_errors(self) -> bool:
-        return self.fine.net.is_aware and self.light.net.is_aware
+        return all("critic" in net.params["params"] for net in (self.fine, self.light))
 
     def _grey(self, with_critic: bool, noisy: Array, variance: Array) -> tuple[Array, ...]:
         # Dividing by the image's own contrast is what frees the result from units and offset.
@@ -61,7 +69,8 @@ class BundledDnCNN(struct.PyTreeNode):
         unit = held(contrast(noisy - mean, variance))
         unit = jnp.where(unit > 0, unit, 1)
         image = ((noisy - mean) / unit).astype(jnp.float32)
-        ratio = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
+        own = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
+        ratio = by_cell(own[None])[0] if own.ndim else own
         # A solve whose noise level settles on a jump between the nets would never converge.
         share = jnp.clip((1 - ratio / self.switch) / _FADE, 0, 1).astype(jnp.float32)
 
@@ -71,6 +80,8 @@ class BundledDnCNN(struct.PyTreeNode):
             return tuple(share * v for v in lax.cond(jnp.any(share > 0), used, lambda: idle))
 
         estimate, *maps = map(jnp.add, outputs(self.fine, share), outputs(self.light, 1 - share))
+        if own.ndim:
+            estimate, *maps = _requited(image, own / ratio, ratio, estimate, *maps)
         estimate = noisy + unit * (estimate - image)
         return (estimate, maps[0] * unit * unit, maps[1] * variance) if maps else (estimate,)
 
@@ -117,7 +128,10 @@ def _read(path: str | Path) -> BundledDnCNN:
         flat = {name: jax.device_put(array.astype(np.float32)) for name, array in arrays.items()}
     params = traverse_util.unflatten_dict(flat, sep="/")
     try:
-        fine, light = (TrainedNet.of(*header["nets"][name], params[name]) for name in NET_NAMES)
+        fine, light = (
+            TrainedNet(MultiScaleDnCNN(*map(tuple, header["nets"][name])), params[name])
+            for name in NET_NAMES
+        )
         return BundledDnCNN(fine, light, header["switch"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is an incomplete weights file ({error!r})") from error

@@ -46,6 +46,17 @@ def _unfold(features: Array, like: Array) -> Array:
     return blocks.reshape(batch, 2 * height, 2 * width, -1)[:, : like.shape[1], : like.shape[2]]
 
 
+def by_cell(ratios: Array) -> Array:
+    """Maps of noise levels, raised to the highest in each 2×2 cell, whose pixels share features."""
+    highest = _fold(ratios[..., None]).max(-1, keepdims=True)
+    return _unfold(jnp.tile(highest, 4), ratios)[..., 0]
+
+
+def typical_slope(ratio: Array) -> Array:
+    """A good denoiser's divergence on a typical photograph."""
+    return 1 / (1 + 8 * ratio + 5 * ratio**2)
+
+
 def _saturate(values: Array) -> Array:
     return values * lax.rsqrt(1 + values**2)
 
@@ -114,15 +125,13 @@ class Critic(nn.Module):
 class MultiScaleDnCNN(nn.Module):
     """Denoise a batch of centred images of unit contrast, given their noise levels `ratio`.
 
-    That is one number per image, or one per pixel. Level ℓ works at resolution 2^-(ℓ+1) with
+    That is one number per image, or a map from `by_cell`. Level ℓ works at resolution 2^-(ℓ+1) with
     `widths[ℓ]` channels, and has `depths[ℓ]` blocks on the way down and as many on the way up.
-    The net learns what a scalar Wiener filter misses. Only an `is_aware` one has learned maps of
-    noise, and has a critic.
+    The net learns what a scalar Wiener filter misses.
     """
 
     widths: tuple[int, ...]
     depths: tuple[int, ...]
-    is_aware: bool = False
     form: Callable[..., Array] = correlate
 
     def __call__(self, images: Array, ratio: Array) -> Array:
@@ -133,11 +142,8 @@ class MultiScaleDnCNN(nn.Module):
         """The estimate and, `with_critic`, its expected squared error and its slope per pixel."""
         is_map, zeros = ratio.ndim > 1, nn.initializers.zeros
         images, ratio = images[..., None], jnp.expand_dims(ratio, range(ratio.ndim, 4))
-        # The four pixels that share their features go in as the noisiest of them.
-        worst = _fold(ratio).max(-1, keepdims=True) if is_map else ratio
-        logs = [jnp.log(jnp.clip(values, *_RATIO_RANGE)) for values in (ratio, worst)]
-        worst = _unfold(jnp.tile(worst, 4), images) if is_map else ratio
-        for _ in range(max(len(self.widths) - 1, 1)):
+        logs = [jnp.log(jnp.clip(ratio, *_RATIO_RANGE))]
+        for _ in range(max(len(self.widths), 2)):
             logs.append(_fold(logs[-1]).mean(-1, keepdims=True) if is_map else logs[0])
         embed = nn.Dense(16, name="level")
 
@@ -152,13 +158,11 @@ class MultiScaleDnCNN(nn.Module):
                 features = block(features, levels[scale])
             return features
 
+        shrink = lax.rsqrt(1 + ratio**2)
         # The detail channel shows faint noise at unit size, which the net would have to amplify.
-        detail = 4 * _saturate(_detail(images) / (4 * worst))
-        inputs = jnp.concatenate([images * lax.rsqrt(1 + worst**2), detail], -1)
+        detail = 4 * _saturate(_detail(images) / (4 * ratio))
+        inputs = jnp.concatenate([images * shrink, detail], -1)
         features = _convolution(self.form)(self.widths[0], name="head")(_fold(inputs))
-        if self.is_aware and is_map:
-            within = nn.Dense(self.widths[0], False, kernel_init=zeros, name="within")
-            features += within(_fold(logs[0]) - logs[1])
         features, skips = blocks(features, "down", 0), []
         for scale in range(1, len(self.widths)):
             skips.append(features)
@@ -169,14 +173,12 @@ class MultiScaleDnCNN(nn.Module):
             coarse, grown = features, nn.Dense(4 * skip.shape[-1], name=f"grow{scale}")(features)
             features = blocks(skip + _unfold(grown, skip), "up", scale)
         tail = _convolution(correlate)(4, kernel_init=zeros, name="tail")(features)
-        shrink = lax.rsqrt(1 + ratio**2)
         estimate = (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]
         if not with_critic:
             return (estimate,)
         # The critic only watches, so it costs the estimate nothing in training.
         seen = lax.stop_gradient((features, coarse, levels[1]))
-        factors = jnp.exp(_unfold(Critic(self.form, name="critic")(*seen), images))
-        # A typical photograph's slope. By Tweedie's formula the error is σ² times as much.
-        typical = 1 / (1 + 8 * ratio + 5 * ratio**2)
-        error, slope = jnp.moveaxis(typical * factors, -1, 0)
+        factors = _unfold(jnp.exp(Critic(self.form, name="critic")(*seen).clip(-10, 10)), images)
+        # By Tweedie's formula, the least error is σ² times the slope.
+        error, slope = jnp.moveaxis(typical_slope(ratio) * factors, -1, 0)
         return estimate, error * ratio[..., 0] ** 2, slope

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.default.vamp import BLOCK_STEP
 from vampjax.default.variances import predict_v_ab
 from vampjax.denoisers.divergence import Denoiser, extrinsic
 from vampjax.operators.base import Operator
@@ -49,7 +48,7 @@ def evolve_blocks(
     def means(values: Array) -> Array:
         return division.means(jnp.mean(values, axis=0))
 
-    def iterate(q: Array, step: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def iterate(q: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         v_ba = means(q**2) + setup.problem.least_variance
         costs = predict_v_ab(traces, shifts, v_ba[:, None], v_w)
         v_ab = jnp.min(costs, axis=1, where=jax.vmap(lambda t: t.is_resolved)(traces), initial=1e9)
@@ -58,10 +57,9 @@ def evolve_blocks(
         errors = lax.map(lambda noise: prior(signal + noise, variance), h) - signal
         following, _ = extrinsic(h, errors, division.spread(means(h * errors) / means(h**2)))
         variances = (setup.variance(division.mean(v)) for v in (v_ab, v_ba))
-        return q + step * (following - q), (*variances, jnp.mean(errors**2) / jnp.mean(signal**2))
+        return following, (*variances, jnp.mean(errors**2) / jnp.mean(signal**2))
 
     parts = signal.reshape(setup.problem.planes[0], -1)
     levels = [division.spread(division.means(jnp.tile(part, len(parts)))) for part in parts]
     start = jnp.concatenate([level[: parts.shape[1]] for level in levels]) - signal
-    steps = jnp.full(num_iters, BLOCK_STEP, signal.dtype).at[0].set(1)
-    return lax.scan(iterate, jnp.tile(start, (samples, 1)), steps)[1]
+    return lax.scan(iterate, jnp.tile(start, (samples, 1)), length=num_iters)[1]

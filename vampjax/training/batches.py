@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from PIL import Image
 
-from vampjax.denoisers.network import contrast
+from vampjax.denoisers.network import by_cell, contrast
 from vampjax.training.recipes import Recipe
 
 _SCALES = (1.0, 1.0, 1.0, 0.8, 0.6, 1.3)
@@ -97,9 +97,10 @@ def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
         sigma = level * _unevenness(rng, patch) if is_map else level
         white, power = rng.standard_normal(patch.shape), _spectrum(rng, side)
         noisy = patch + sigma * _filtered(white, power**0.5)
+        told = np.asarray(jax.jit(by_cell)(sigma[None]))[0] if is_map else sigma
+        served = np.maximum(told, recipe.sigmas[0] / 255)
         # About one over a good denoiser's MSE, so that every noise level counts alike.
-        served = np.maximum(sigma, recipe.sigmas[0] / 255)
         weight = unit**2 * (1 / served**2 + 90 / served + 25) / np.mean(power) ** 2
         score = _filtered(white, power**-0.5) * unit / sigma
-        rows.append((patch / unit, noisy / unit, sigma / unit, weight + 0 * patch, score))
+        rows.append((patch / unit, noisy / unit, told / unit, weight + 0 * patch, score))
     return Batch(*(np.asarray(column, np.float32) for column in zip(*rows, strict=True)))

@@ -15,7 +15,7 @@ import optax
 from jax import Array, lax
 
 from vampjax.archive import read_archive, write_archive
-from vampjax.denoisers.network import MultiScaleDnCNN
+from vampjax.denoisers.network import MultiScaleDnCNN, typical_slope
 from vampjax.training import convolution
 from vampjax.training.batches import Batch, draw, rescaled
 from vampjax.training.recipes import Recipe
@@ -48,10 +48,11 @@ def _critic_loss(batch: Batch, estimate: Array, error: Array, slope: Array) -> A
     By Stein's lemma, the error times the noise's score has the mean of the Jacobian's diagonal.
     """
     errors = lax.stop_gradient(estimate - batch.clean)
-    total = jnp.zeros(())
-    for guess, target in (error, errors**2), (slope, errors * batch.score):
-        # Between a relative error, which makes flat parts count, and one that keeps the sum right.
-        scale = lax.stop_gradient(jnp.sqrt(guess * jnp.mean(guess, (1, 2), keepdims=True)))
+    variance = jnp.expand_dims(batch.ratio, range(batch.ratio.ndim, 3)) ** 2
+    total, least = jnp.zeros(()), typical_slope(jnp.sqrt(variance)) / 20
+    for guess, target in (error / variance, errors**2 / variance), (slope, errors * batch.score):
+        # Flat patches count as much as busy ones, but no guess near 0 magnifies its target's noise.
+        scale = lax.stop_gradient(guess + jnp.mean(guess, (1, 2), keepdims=True) + least)
         total += jnp.mean((guess - target * jnp.log(guess)) / scale)
     return total
 
@@ -87,28 +88,29 @@ def train(
     no critic, and is finished as such. `report(step, loss)` follows the run.
     """
     checksum = zlib.crc32(b"".join(image.tobytes() for image in images))
-    header, leaves = {"version": 2, "step": 0}, None
+    header, leaves = {"version": 2, "step": 0}, []
     if checkpoint.exists():
         recipe, header, leaves = _resumed(checkpoint, recipe, checksum)
-    net = MultiScaleDnCNN(recipe.widths, recipe.depths, header["version"] > 1, convolution.correlate)
+    net = MultiScaleDnCNN(recipe.widths, recipe.depths, convolution.correlate)
+    has_critic = header["version"] > 1
     optimizer, pool = _optimizer(recipe), rescaled(images, recipe.patch)
 
     sample = draw(pool, recipe, 0)
-    init = functools.partial(net.init, with_critic=net.is_aware, method="outputs")
+    init = functools.partial(net.init, with_critic=has_critic, method="outputs")
     fresh = jax.jit(init)(jax.random.key(0), *sample[1:3])
     given = {} if start is None else start["params"]
     start = {"params": {name: given.get(name, new) for name, new in fresh["params"].items()}}
     state = start, optimizer.init(start)
-    if leaves is not None:
+    if leaves:
         state = jax.tree.unflatten(jax.tree.structure(state), leaves)
 
     @jax.jit
     def update(state: Any, batch: Batch) -> Any:
         def losses(params: Params, batch: Batch) -> tuple[Array, Array]:
-            outputs: Any = net.apply(params, *batch[1:3], net.is_aware, method="outputs")
+            outputs: Any = net.apply(params, *batch[1:3], has_critic, method="outputs")
             loss = jnp.mean(batch.weight * (outputs[0] - batch.clean) ** 2)
             # Small, so that the critic has no say in the clipping of the gradient.
-            return loss + (0.05 * _critic_loss(batch, *outputs) if net.is_aware else 0), loss
+            return loss + (0.05 * _critic_loss(batch, *outputs) if has_critic else 0), loss
 
         params, moments = state
         # On a CPU, the features of one patch at a time stay in the cache.
