@@ -15,12 +15,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from real_data.bart import BART, has_bart
 from real_data.baselines import tuned_peer
-from real_data.scans import BLOCK_IMAGES, SCANS
+from real_data.scans import BLOCK_IMAGES, DECLARED, SCANS
+from support.problems import tile_correlation
 from support.results import print_table
 
 import vampjax as vj
 
-_MOST_SLOWDOWN = 2
+_MOST_SLOWDOWN, _LEAST_CORRELATION = 2, 0.6
 
 
 class Row(NamedTuple):
@@ -47,18 +48,18 @@ _PSNR_TARGETS = {
     "tooth": 30.2,
     "single pixel, house": 22.7,
     "single pixel, cameraman": 20.8,
+    f"single pixel, house{DECLARED}": 22.7,
+    f"single pixel, cameraman{DECLARED}": 20.8,
 }
 ROWS = {name: Row((name,), "PSNR", target) for name, target in _PSNR_TARGETS.items()} | {
     "cardiac": Row(("cardiac",), "sharpness", None),
     "Helsinki": Row(("Helsinki",), "correlation", 0.8, digits=3),
     "lensless": Row(("lensless",), "error on unseen pixels", 0.0029, digits=4, sign=-1),
-    "blocks, mean of eight": Row(
-        tuple(f"blocks, {name}" for name in BLOCK_IMAGES),
-        "PSNR",
-        27.8,
-        published="; ISTA-Net+ 27.11, as published",
-    ),
 }
+for suffix, target in ("", 27.8), (DECLARED, 29.0):
+    scans = tuple(f"blocks, {name}{suffix}" for name in BLOCK_IMAGES)
+    published = "; ISTA-Net+ 27.11, as published"
+    ROWS[f"blocks, mean of eight{suffix}"] = Row(scans, "PSNR", target, published=published)
 
 
 def _draw(path: Path, pictures: dict[str, np.ndarray]) -> None:
@@ -86,6 +87,8 @@ def _run(name: str, row: Row, args: argparse.Namespace) -> dict:
         sol, seconds = _timed(lambda: vj.solve(scan.A, scan.y, vj.dncnn()))
     x = np.asarray(sol.x)
     found = {"ok": bool(sol.ok), "score": scan.score(x), "iterations": int(sol.num_iters)}
+    if name.startswith("brain"):
+        found["error map"] = tile_correlation(sol.error_map, (np.abs(x) - scan.reference) ** 2)
     print(f"{name}: {found}, {sol.outliers.sum()} outliers, {seconds:.0f} s of CPU", flush=True)
 
     pictures = {} if scan.reference is None else {"reference": scan.reference}
@@ -98,6 +101,8 @@ def _run(name: str, row: Row, args: argparse.Namespace) -> dict:
         found["theirs"] = scan.score(theirs)
         pictures[f"{found['peer']}, tuned: {found['theirs']:.{row.digits}f}"] = theirs
     pictures[f"vampjax: {found['score']:.{row.digits}f}"] = x
+    if np.ndim(sol.error_shares):
+        pictures["predicted error"] = np.sqrt(sol.error_map)
     _draw(args.output / f"{name.replace(',', '').replace(' ', '-').lower()}.png", pictures)
     return found
 
@@ -117,6 +122,9 @@ def judge(row: Row, runs: list[dict]) -> list[tuple[tuple, bool]]:
         peer, limit = f"{runs[0]['peer']} {theirs:.0f}", _MOST_SLOWDOWN * theirs
         measure = "CPU seconds, with compilation"
         lines.append((measure, peer, f"{ours:.0f}", f"{limit:.0f}", ours < limit))
+    if "error map" in mean:
+        found, least = mean["error map"], _LEAST_CORRELATION
+        lines.append(("error map's correlation", "", f"{found:.2f}", least, found >= least))
     iterations = f"{mean['iterations']:.0f}"
     return [
         ((measure, peer, ours + ("" if is_met else " (missed)"), target, iterations), not is_met)

@@ -19,8 +19,8 @@ def is_ok(run: Run) -> Array:
     return run.status <= Status.MAX_ITERS.value
 
 
-def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> Run:
-    """Go back to an `earlier` stage's estimate if it is far better than this one's."""
+def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> tuple[Run, Array]:
+    """Go back to an `earlier` stage's estimate if that is far better. Also returns the misfit."""
     later = run.sound
     fit, earlier_fit = lax.map(problem.misfit, jnp.stack([later.x, earlier.x]))
     error = earlier.mse + 100 * rounding(later.x)
@@ -29,13 +29,15 @@ def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> Run:
     is_further = jnp.mean((later.x - earlier.x) ** 2) > _STRAYED_GROWTH * error
     is_further &= (later.mse > error) & (earlier_fit < _STRAYED_GROWTH * (fit + later.mse))
     has_strayed = fits_worse | (is_further & (earlier.number > 1))
-    return run._replace(sound=choose(has_strayed, earlier, later))
+    sound, misfit = choose(has_strayed, (earlier, earlier_fit), (later, fit))
+    return run._replace(sound=sound), misfit
 
 
-def close(problem: Problem, run: Run) -> Run:
+def close(problem: Problem, run: Run, misfit: Array | None = None) -> Run:
     """Give the run its final status."""
+    misfit = problem.misfit(run.sound.x) if misfit is None else misfit
     # An estimate is garbage, however calmly it was reached, if it explains y worse than zero does.
-    explains = problem.misfit(run.sound.x) <= 2 * problem.inner(problem.y, problem.y)
+    explains = misfit <= 2 * problem.inner(problem.y, problem.y)
     sound = choose(explains, run.sound, jax.tree.map(jnp.zeros_like, run.sound))
     status = jnp.where(run.status == RUNNING, Status.MAX_ITERS.value, run.status)
     is_lost = is_ok(run) & (sound.number < run.iteration)

@@ -1,13 +1,15 @@
 """Quality and speed against the paper's configuration."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from benchmark_parts.timing import time_to, timed_solve
 from support.paper_setting import Setting
-from support.problems import black_box, load_image, psnr
+from support.problems import black_box, load_image, psnr, tile_correlation
 from support.results import Results, print_table
 
 import vampjax as vj
@@ -40,33 +42,34 @@ def quality(args: argparse.Namespace, results: Results) -> None:
     """Mean PSNR over set11, against exact VAMP with the paper's DnCNN. Times nothing."""
     bank, rows = vj.load_dncnn(args.data / "dncnn20"), []
 
-    def recover(path: Path, rate: float, kappa: float, is_paper: bool) -> float:
+    def measured(path: Path, rate: float, kappa: float) -> tuple:
         x = load_image(path)
         A = vj.fijl(0, x.shape, rate, kappa)
-        y, noise_var = vj.measure(0, A, x, 40)
-        if not is_paper:
-            return psnr(vj.solve(black_box(A), y, vj.dncnn()).x, x)
+        return A, x, *vj.measure(0, A, x, 40)
+
+    def paper(*setting: Any) -> float:
+        A, x, y, noise_var = measured(*setting)
         # The baseline is granted its best iterate.
         errors = vj.solve(A, y, bank, noise_var, vj.Exact(), 10, truth=x).history.nmse
         return -10 * np.log10(errors.min() * np.mean(x**2))
 
-    paths = _set11(args.data)
+    def default(*setting: Any) -> list[float]:
+        A, x, y, _ = measured(*setting)
+        sol = vj.solve(black_box(A), y, vj.dncnn())
+        return [psnr(sol.x, x), tile_correlation(sol.error_map, (sol.x - x) ** 2)]
+
+    def over_set11(run: Callable[..., Any], rate: float, kappa: float) -> np.ndarray:
+        keys = {f"{run.__name__} {path.stem} {rate}": path for path in _set11(args.data)}
+        return np.array([results.get(key, run, path, rate, kappa) for key, path in keys.items()])
+
     for rate, kappa in ((0.05, 1e3), (0.25, 10.0)):
-        paper, ours = (
-            np.array(
-                [
-                    results.get(f"{name} {p.stem} {rate}", recover, p, rate, kappa, name == "paper")
-                    for p in paths
-                ]
-            )
-            for name in ("paper", "default")
-        )
-        gains = ours - paper
-        means = (f"{paper.mean():.2f}", f"{ours.mean():.2f}", f"{gains.mean():+.2f}")
-        rows.append(
-            (f"δ = {rate}, κ = {kappa:g}", *means, f"{gains.min():+.2f}, {gains.max():+.2f}")
-        )
-    print_table(("setting", "paper (dB)", "default (dB)", "gain", "least, most"), rows)
+        theirs, (ours, maps) = over_set11(paper, rate, kappa), over_set11(default, rate, kappa).T
+        gains = ours - theirs
+        means = (f"{theirs.mean():.2f}", f"{ours.mean():.2f}", f"{gains.mean():+.2f}")
+        spreads = f"{gains.min():+.2f}, {gains.max():+.2f}", f"{maps.mean():.2f}, {maps.min():.2f}"
+        rows.append((f"δ = {rate}, κ = {kappa:g}", *means, *spreads))
+    columns = "paper (dB)", "default (dB)", "gain", "least, most", "error map: mean, least"
+    print_table(("setting", *columns), rows)
 
 
 def _timed(problem: tuple, denoiser: Denoiser, settings: dict) -> dict:

@@ -20,7 +20,6 @@ from support.problems import black_box, tile
 from support.results import Results, print_table
 
 import vampjax as vj
-from vampjax.denoisers.divergence import denoise
 
 
 def transform(args: argparse.Namespace, results: Results) -> None:
@@ -118,14 +117,14 @@ def _profile(data: Path) -> dict:
     denoiser, square = vj.dncnn(), jnp.ones((2048, 2048))
     sol = vj.solve(black_box(A), y, denoiser)
     products = jax.jit(lambda A, y: jax.lax.fori_loop(0, 50, lambda _, v: A(A.adjoint(v)) * 0, y))
-    block_b, matmul = jax.jit(denoise), jax.jit(jnp.matmul)
+    block_b, matmul = jax.jit(lambda net, x: net.with_errors(x, 0.2)), jax.jit(jnp.matmul)
     calls = {
         "solve": lambda: vj.solve(black_box(A), y, denoiser),
-        "denoiser": lambda: block_b(denoiser, x, 0.2, x),
+        "denoiser": lambda: block_b(denoiser, x),
         "products": lambda: products(A, y),
         "matmul": lambda: matmul(square, square),
     }
-    net = jax.jit(lambda net, x: jax.jvp(lambda v: net(v, jnp.float32(2)), (x,), (x,)))
+    net = jax.jit(lambda net, x: net.outputs(x, jnp.float32(2), True))
     return interleaved(calls, 5) | {
         "flops": net.lower(denoiser.light, x).cost_analysis()["flops"],
         "iterations": sol.num_iters,
@@ -137,11 +136,10 @@ def profile(args: argparse.Namespace, results: Results) -> None:
     """The default solve at 512², split by timing its parts alone."""
     found = results.get("profile", _profile, args.data)
     parts = {
-        f"denoiser with its jvp, {found['iterations']} calls": found["iterations"]
-        * found["denoiser"],
+        f"denoiser, {found['iterations']} calls": found["iterations"] * found["denoiser"],
         f"A and Aᵀ in {found['steps']} CG steps": found["steps"] * found["products"] / 50,
     }
-    parts["Lanczos run, operator checks and the rest"] = found["solve"] - sum(parts.values())
+    parts["Lanczos run, checks, the audit and the rest"] = found["solve"] - sum(parts.values())
     rows = [(name, f"{t:.2f}", f"{t / found['solve']:.0%}") for name, t in parts.items()]
     print_table(("part", "seconds", "share"), rows)
     net, peak = found["flops"] / found["denoiser"] / 1e9, 2 * 2048**3 / found["matmul"] / 1e9

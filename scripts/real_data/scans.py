@@ -19,6 +19,7 @@ import vampjax as vj
 
 BLOCK_IMAGES = ("monarch", "parrots", "barbara", "boats")
 BLOCK_IMAGES += ("cameraman", "foreman", "house", "peppers")
+DECLARED = ", by blocks"
 
 
 class Scan(NamedTuple):
@@ -95,9 +96,10 @@ def helsinki(folder: Path) -> Scan:
     return Scan(A, sinogram, correlation, truth)
 
 
-def single_pixel(folder: Path, scene: str) -> Scan:
+def single_pixel(folder: Path, scene: str, is_declared: bool) -> Scan:
     file = np.load(folder / "single_pixel.npz")
-    A, reference = black_box(vj.blocks(file["matrix"], (264, 264), 33)), file[f"{scene}_reference"]
+    A, reference = vj.blocks(file["matrix"], (264, 264), 33), file[f"{scene}_reference"]
+    A = A if is_declared else black_box(A)
     return Scan(A, file[scene], lambda x: _peak_psnr(x[10:254, 10:254], reference), reference)
 
 
@@ -120,11 +122,12 @@ def lensless(folder: Path) -> Scan:
     return Scan(A, frame * is_read, unseen_error, None)
 
 
-def blocks(folder: Path, name: str) -> Scan:
+def blocks(folder: Path, name: str, is_declared: bool) -> Scan:
+    """As a black box, the zeros that pad the image are unknowns too."""
     file = np.load(folder / "blocks.npz")
     truth = file[name].astype(np.float32) / 255
-    A = black_box(vj.blocks(file["matrix"], (264, 264), 33))
-    y = A(np.pad(truth, (0, 8)))
+    A = vj.blocks(file["matrix"], truth.shape, 33)
+    A, y = A if is_declared else black_box(vj.blocks(file["matrix"], (264, 264), 33)), A(truth)
     return Scan(A, y, lambda x: psnr(np.clip(x[:256, :256], 0, 1), truth), truth)
 
 
@@ -135,8 +138,12 @@ SCANS: dict[str, Callable[[Path], Scan]] = {
     "cardiac": cardiac,
     "tooth": tooth,
     "Helsinki": helsinki,
-    "single pixel, house": functools.partial(single_pixel, scene="house"),
-    "single pixel, cameraman": functools.partial(single_pixel, scene="cameraman"),
     "lensless": lensless,
-    **{f"blocks, {name}": functools.partial(blocks, name=name) for name in BLOCK_IMAGES},
 }
+for suffix, is_declared in ("", False), (DECLARED, True):
+    for name in "house", "cameraman":
+        scan = functools.partial(single_pixel, scene=name, is_declared=is_declared)
+        SCANS[f"single pixel, {name}{suffix}"] = scan
+    for name in BLOCK_IMAGES:
+        scan = functools.partial(blocks, name=name, is_declared=is_declared)
+        SCANS[f"blocks, {name}{suffix}"] = scan

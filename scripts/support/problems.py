@@ -51,6 +51,17 @@ def psnr(estimate: object, truth: np.ndarray) -> float:
     return float(-decibels(np.mean(np.abs(np.asarray(estimate) - truth) ** 2)))
 
 
+def tile_correlation(predicted: object, errors: object, side: int = 16) -> float:
+    """Between the logarithms of two maps of squared errors, over the tiles where both have any."""
+
+    def tiled(values: np.ndarray) -> np.ndarray:
+        rows, columns = (length // side for length in values.shape)
+        return values[: rows * side, : columns * side].reshape(rows, side, -1, side).mean((1, 3))
+
+    means = np.stack([tiled(np.asarray(values)).ravel() for values in (predicted, errors)])
+    return float(np.corrcoef(np.log(means[:, means.min(0) > 0]))[0, 1])
+
+
 def variable_density_mask(side: int, rate: float, seed: int, decay: float = 1.5) -> np.ndarray:
     """Exactly `rate` of k-space, with odds that fall as a power of the distance from its centre."""
     radius = np.hypot(*(np.indices((side, side)) - side // 2)) / side

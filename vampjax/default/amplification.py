@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.driver import Run
-from vampjax.operators.flat import Flat, flatten, ratio, unflatten
+from vampjax.operators.flat import Flat, ratio, unflatten
+from vampjax.problem.survey import central_point
 from vampjax.solution import Status
 
 # Half decades of AᵀA's response. Below them float32 cannot tell it from 0, which amplifies nothing.
@@ -27,8 +28,7 @@ def _response(A: Flat, key: Array) -> tuple[Array, Array]:
     Other operators can be weak at the low frequencies, where images are rightly strong.
     """
     shape = A.operator.input_shape
-    centre = jnp.zeros(shape, A.gain.dtype).at[tuple(side // 2 for side in shape)].set(1)
-    impulse = jnp.pad(flatten(centre), (0, A.columns - centre.size))
+    impulse = central_point(A)
     probes = jnp.stack([impulse, jax.random.rademacher(key, impulse.shape, impulse.dtype)])
     spread, scrambled = jax.lax.map(lambda v: unflatten(A.adjoint(A(v)), shape), probes)
     response = jnp.abs(jnp.fft.fftn(spread))
@@ -38,14 +38,12 @@ def _response(A: Flat, key: Array) -> tuple[Array, Array]:
 
     spectra = jnp.fft.fftn(scrambled), response * jnp.fft.fftn(unflatten(probes[1], shape))
     is_uniform = energy(spectra[0] - spectra[1]) < energy(spectra[0]) / 4
-    middle = tuple(slice(side // 4, side - side // 4) for side in shape)
-    is_local = energy(spread[middle]) > 0.99 * energy(spread)
     is_low_pass = response.ravel()[0] > jnp.max(response) / 2
-    return response, is_uniform & is_local & is_low_pass
+    return response, is_uniform & is_low_pass
 
 
 def excess_share(A: Flat, key: Array, x: Array) -> Array:
-    """The share of x's variance that breaks Picard's condition, or 0 where that says nothing."""
+    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`."""
     response, is_blur = _response(A, key)
     signal = unflatten(x, A.operator.input_shape)
     power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))).ravel() ** 2

@@ -86,7 +86,9 @@ def denoise_blocks(
     count, found, moved = lax.while_loop(is_wanted, advance, (jnp.int32(0), blank, noisy))
     predicted, measured = found.divergence, division.means(signs * (moved - found.estimate) / step)
     # A block counts by the noise that it lets through.
-    correction = jnp.divide(*(_odds(division.mean(v_ab * v) / level) for v in (measured, predicted)))
+    correction = jnp.divide(
+        *(_odds(division.mean(v_ab * v) / level) for v in (measured, predicted))
+    )
     audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
     odds = audit.correction * _odds(predicted)
     divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))

@@ -31,7 +31,7 @@ from vampjax.stopping import rounding
 _WILD = 6
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
-_SCREEN, _VAMP, _ADMM, _NONE = range(4)
+_SCREEN, _VAMP, _ADMM, _BLUR, _NONE = range(5)
 
 
 class _Progress(NamedTuple):
@@ -117,15 +117,21 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     end, run = run_admm(inputs, setup, found.reach, call, method, before._replace(status=status))
     problem = setup.without(end.is_wild).problem
-    run = verdict.close(problem, verdict.undo_if_strayed(problem, run, before.sound))
+    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, before.sound))
     return state._replace(
-        stage=jnp.int32(_NONE),
-        run=choose(verdict.is_ok(run), check_amplification(inputs.A, call.key, run), run),
+        stage=jnp.where(verdict.is_ok(run) & found.is_local, _BLUR, _NONE).astype(jnp.int32),
+        run=run,
         is_wild=state.is_gross | end.is_wild,
         calibrated=run.iteration == 0,
         is_admm=jnp.asarray(True),
         admm=AdmmEnd.of(end),
     )
+
+
+@jax.jit
+def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
+    run = check_amplification(inputs.A, call.key, state.run)
+    return state._replace(stage=jnp.int32(_NONE), run=run)
 
 
 @jax.jit
@@ -144,6 +150,7 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(_VAMP, lambda state: _vamp(inputs, found, call, method, state), state)
     state = _repeat(_ADMM, lambda state: _admm(inputs, found, call, method, state), state)
+    state = _repeat(_BLUR, lambda state: _blur(inputs, call, state), state)
     view = inputs.A.replace(operator=None)
     ending = Ending(view, state.is_gross, state.is_wild, state.is_admm, state.vamp, state.admm)
     return _finish(inputs, found, state), ending

@@ -146,6 +146,7 @@ def _packaged() -> BundledDnCNN:
 def dncnn(path: str | Path | None = None) -> BundledDnCNN:
     """The image denoiser: grey, colour or complex, of any size, in any units.
 
-    Its `variance` may be a map. `path` loads weights from `vampjax train` in place of the bundled ones.
+    Its `variance` may be a map. `path` loads weights from `vampjax train` in place of the bundled
+    ones.
     """
     return _packaged() if path is None else _read(path)

@@ -32,7 +32,9 @@ def noisy_and_variance(noisy: Any, variance: Any) -> tuple[Array, Array]:
         return noisy, variance.reshape(())
     is_per_pixel = noisy.ndim == 3 and variance.shape == noisy.shape[:2]
     try:
-        return noisy, jnp.broadcast_to(variance[..., None] if is_per_pixel else variance, noisy.shape)
+        return noisy, jnp.broadcast_to(
+            variance[..., None] if is_per_pixel else variance, noisy.shape
+        )
     except ValueError:
         raise ValueError(
             f"variance has shape {variance.shape}; it must be one number, "

@@ -1,7 +1,8 @@
 """`sparse()`: the posterior mean under a spike at 0 and Gaussian slabs that it fits to its input.
 
 Values are in units of the noise's typical standard deviation per real number, and `noise` is its
-variance in those units: 1, or a column. A complex entry has two `parts` and enters by its magnitude.
+variance in those units: 1, or a column. A complex entry has two `parts` and enters by its
+magnitude.
 """
 
 from typing import NamedTuple

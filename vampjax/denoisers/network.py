@@ -119,7 +119,9 @@ class Critic(nn.Module):
         hidden = jnp.concatenate([_fold(energies), coarse], -1)
         hidden = nn.Dense(_CRITIC_WIDTH, name="mix")(hidden) + nn.Dense(_CRITIC_WIDTH)(level)
         hidden = nn.silu(GatedBlock(self.form, name="block")(hidden, level))
-        return _unfold(nn.Dense(32, kernel_init=nn.initializers.zeros, name="out")(hidden), features)
+        return _unfold(
+            nn.Dense(32, kernel_init=nn.initializers.zeros, name="out")(hidden), features
+        )
 
 
 class MultiScaleDnCNN(nn.Module):

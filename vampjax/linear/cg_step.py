@@ -1,5 +1,6 @@
 """The conjugate gradient step that every iterative method shares (Algorithm 2)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def warm_start(W: System, z: Array, last: CGState) -> CGState:
     return CGState(last.mu, residual, residual + last.direction - last.residual)
 
 
-def cg_step(W: System, state: CGState) -> tuple[CGState, StepSizes]:
+def cg_step(W: Callable[[Array], Array], state: CGState) -> tuple[CGState, StepSizes]:
     image = W(state.direction)
     before = jnp.sum(state.residual**2)
     a = ratio(before, jnp.maximum(jnp.sum(state.direction * image), 0))

@@ -56,7 +56,9 @@ class _Block(struct.PyTreeNode):
 
     def probe(self, key: Array) -> Array:
         key = jax.random.fold_in(key, lax.axis_index(_AXIS))
-        return jax.random.rademacher(key, (self.rows,), self.whole.gain.dtype) / math.sqrt(self.rows)
+        return jax.random.rademacher(key, (self.rows,), self.whole.gain.dtype) / math.sqrt(
+            self.rows
+        )
 
 
 def usable_partition(A: Operator, denoiser: Any) -> Partition | None:

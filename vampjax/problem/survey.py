@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vampjax.operators.flat import Flat, ratio
@@ -15,22 +16,33 @@ _WHITE_PROBES, _SMOOTH_PROBES = 16, 4
 class Survey(NamedTuple):
     is_even: Array  # AᵀA sends a signal everywhere alike, as a randomly oriented operator does
     is_pointwise: Array  # it leaves each entry where it was, as a mask does
+    is_local: Array  # it keeps a point near where it was, as a blur does
     moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
     reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
 
 
-def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array]:
-    """Probe with random signs on random entries of the signal's first half."""
+def central_point(A: Flat) -> Array:
+    shape = A.operator.input_shape
+    centre = np.ravel_multi_index([side // 2 for side in shape], shape)
+    return (jnp.arange(A.columns) == centre).astype(A.gain.dtype)
+
+
+def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array, Array]:
+    """Probe with random signs on random entries of the signal's first half, and with a point."""
     size, parts = A.columns, A.parts[0]
     ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
     is_inside = A.confine(jnp.tile(ranks <= ranks[-1] // 2, parts))
     signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
-    response = A.adjoint(A(signal))
+    response, spread = lax.map(lambda v: A.adjoint(A(v)), jnp.stack([signal, central_point(A)]))
+    spread = spread.reshape(parts, *A.operator.input_shape) ** 2
+    middle = (slice(side // 4, side - side // 4) for side in A.operator.input_shape)
+    is_local = jnp.sum(spread[:, *middle]) > 0.99 * jnp.sum(spread)
     scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
     outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
     is_even = ~(outside < 0.3 * jnp.sum(scattered))
     is_pointwise = ~jnp.any(response * (signal == 0))
-    return is_even, is_pointwise, ratio(jnp.sum(response**2), jnp.sum(signal * response))
+    moment = ratio(jnp.sum(response**2), jnp.sum(signal * response))
+    return is_even, is_pointwise, is_local, moment
 
 
 def survey(A: Flat, key: Array) -> Survey:

@@ -1,4 +1,4 @@
-"""Patches to train on, with noise that is uneven at times, and at times not what the net is told."""
+"""Patches to train on, whose noise is at times uneven, or not what the net is told."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
