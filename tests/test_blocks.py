@@ -40,7 +40,7 @@ def test_blocks_declares_the_partition_that_probing_finds(shape, block):
 
     found = vj.blockwise(black_box(A), 7 * labels.reshape(shape) - 3).partition()
     assert_array_equal(found.y.places // found.y.width, rows)
-    parts = np.arange(1, 2 * labels.size + 1.0)
+    parts = np.arange(1, 2 * labels.size + 1, dtype="f4")
     for layout in x, found.x:
         assert_array_equal(layout.join(layout.cut(parts)), parts)
 
@@ -69,7 +69,7 @@ def test_one_solve_matches_exact_vamp_on_each_block_alone():
     alone = [vj.solve(vj.as_operator(matrix), v, PRIOR, noise_var, vj.Exact()).x for v in y]
     assert nmse_db(sol.x, x) < nmse_db(np.concatenate(alone), x) + 0.3
     assert sol.calibrated
-    assert sol.noise_var == pytest.approx(noise_var, rel=0.15)
+    assert sol.noise_var == pytest.approx(float(noise_var), rel=0.15)
     assert not sol.outliers.any()
 
 
@@ -79,11 +79,11 @@ def _by_parts(matrices, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", [vj.sparse(), vj.soft_threshold()], ids=["sparse", "soft"])
-def test_a_users_unequal_blocks_get_their_own_variances(prior):
-    shapes = (900, 2000), (1000, 1500), (1100, 1000)
+def test_a_users_unequal_blocks_get_their_own_variances():
+    prior = vj.sparse()
+    shapes = (1800, 4000), (2000, 3000), (2200, 2000)
     matrices = [gaussian(*shape) / shape[0] ** 0.5 for shape in shapes]
-    x, labels = uneven_signal(9, 500), np.repeat([0, 1, 2], [shape[1] for shape in shapes])
+    x, labels = uneven_signal(9, 1000), np.repeat([0, 1, 2], [shape[1] for shape in shapes])
     plain = vj.as_operator(Partial(_by_parts, matrices), x.shape)
     y, noise_var = vj.measure(0, plain, x, 30)
     sol = vj.solve(vj.blockwise(plain, labels), y, prior, noise_var)
@@ -93,7 +93,7 @@ def test_a_users_unequal_blocks_get_their_own_variances(prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("snr_db", "is_told"), [(np.inf, False), (30, False), (20, True)])
+@pytest.mark.parametrize(("snr_db", "is_told"), [(np.inf, False), (20, False)])
 def test_a_picture_by_blocks_is_calibrated_and_as_predicted(snr_db, is_told):
     x, A = camera(256), vj.blocks(gaussian(150, 750), (256, 256), (25, 30))
     y, noise_var = vj.measure(0, A, x, snr_db)

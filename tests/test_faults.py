@@ -70,6 +70,29 @@ def test_hot_and_dead_pixels_within_the_range_of_y_cost_little(value, count):
     assert psnr(sol.x, x) > psnr(clean.x, x) - 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "count"), [(0.3, 3), (1, 5), (-0.5, 20)])
+def test_spikes_in_a_sinogram_are_named_and_leave_no_streaks(size, count):
+    x, A = camera(), imaging_operator("ct", 64, 0)
+    y, is_live = vj.measure(0, A, x, 40)[0], np.asarray(A(np.ones_like(x))) > 0
+    chosen = np.random.default_rng(count).choice(np.flatnonzero(is_live), count, replace=False)
+    is_wild = np.isin(np.arange(y.size), chosen)
+    sol = vj.solve(A, y + size * np.ptp(y) * is_wild, vj.dncnn())
+    assert_array_equal(sol.outliers, is_wild)
+    masked = vj.solve(A, np.ma.masked_array(y, is_wild), vj.dncnn())
+    assert psnr(sol.x, x) > psnr(masked.x, x) - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("density", [10, 30, 100])
+def test_a_dense_grain_is_a_peak_in_every_view_and_no_outlier(density):
+    x, A = camera(), imaging_operator("ct", 64, 0)
+    x[20, 40] = density
+    sol = vj.solve(A, vj.measure(0, A, x, 50)[0], vj.dncnn())
+    assert not sol.outliers.any()
+    assert sol.x[20, 40] > 0.3 * density
+
+
 @pytest.mark.parametrize("is_told", [False, True])
 @pytest.mark.parametrize("size", [10, 1e3, 1e20])
 def test_vamp_sets_spikes_aside_and_stays_calibrated(size, is_told):

@@ -60,6 +60,7 @@ class Prior(struct.PyTreeNode):
         parts, unit = self.setup.problem.planes[0], self.unit
         if variance.ndim:
             variance = variance.reshape(parts, *self.setup.shape)[0]
+            variance *= getattr(self.denoiser, "block_margin", 1)
         return unflatten(noisy * unit, self.setup.shape), variance * parts * unit * unit
 
     def _per_part(self, values: Array) -> Array:

@@ -13,7 +13,13 @@ import numpy as np
 import scipy.ndimage
 from scipy.sparse.linalg import LinearOperator, lsqr
 from stress_parts.grid import small_image
-from support.problems import decibels, mean_square, smooth_phase, variable_density_mask
+from support.problems import (
+    decibels,
+    imaging_operator,
+    mean_square,
+    smooth_phase,
+    variable_density_mask,
+)
 
 import vampjax as vj
 from vampjax.denoisers.divergence import Denoiser
@@ -49,6 +55,13 @@ def _hot_pixels(image, rng, noise_var=None) -> Faulty:
     problem = blurred(image, rng)
     problem.y.flat[rng.choice(image.size, 8)] = 1.5
     return problem._replace(noise_var=noise_var)
+
+
+def _zingers(image, rng) -> Faulty:
+    A = imaging_operator("ct", len(image), 0)
+    y = np.array(vj.measure(0, A, image, 40)[0])
+    y[rng.choice(y.size, 5)] += np.ptp(y)
+    return Faulty(A, y, vj.dncnn(), image)
 
 
 def _correlated(image, rng, noise_var=None) -> Faulty:
@@ -88,6 +101,7 @@ FAULTS: dict[str, Callable[[np.ndarray, np.random.Generator], Faulty]] = {
     "hot pixels": _hot_pixels,
     "hot pixels, noise given": functools.partial(_hot_pixels, noise_var=_SIGMA**2),
     "spikes": lambda _, rng: _mapped(regression(rng), _spikes),
+    "spikes in a sinogram": _zingers,
     "noise_var too low, blur": lambda image, rng: _too_low(blurred(image, rng)),
     "noise_var too low, sparse": lambda _, rng: _too_low(regression(rng)),
     "correlated noise": _correlated,

@@ -31,6 +31,8 @@ from vampjax.stopping import recent_mean, rounding
 _MOST_STEPS = 50
 # In standard deviations. An image's edges give its misfits far longer tails than a Gaussian's.
 _WILD = 12
+# For a row that was suspect to begin with.
+_SUSPECT = 4
 
 
 class _Point(NamedTuple):
@@ -85,9 +87,18 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: 
 
 
 def run_admm(
-    inputs: Inputs, setup: Setup, reach: Array, call: Call, method: Auto, run: Run
+    inputs: Inputs,
+    setup: Setup,
+    reach: Array,
+    is_suspect: Array,
+    call: Call,
+    method: Auto,
+    run: Run,
 ) -> tuple[State, Run]:
-    """It starts from x0 or afresh: an earlier stage's estimate has seen the rows to be left out."""
+    """It starts from x0 or afresh: an earlier stage's estimate has seen the rows to be left out.
+
+    Rows that are `is_suspect` stay out until the search is over, and then if x disagrees with them.
+    """
     problem, prior, first = setup.problem, Prior(call.denoiser, setup).steady, run.iteration
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
@@ -152,6 +163,7 @@ def run_admm(
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
         variances = row_variances(residual, reach, holdout.is_held)
         variances = jnp.maximum(variances, state.point.readings.unseen)
+        is_spike = (state.search.phase != DONE) | (residual**2 > _SUSPECT**2 * variances)
         # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
         # A tuned fit takes that back, so what it leaves too gets no such excuse.
         was_fitted = (t > 1) & (~holdout.is_held | (state.finishing > 1))
@@ -159,7 +171,8 @@ def run_admm(
         variances = jnp.maximum(variances, ~is_left * state.point.level * row_gain)
         is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
-        return is_wild & jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
+        is_wild &= jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
+        return is_wild | (is_suspect & is_spike)
 
     def step(state: State, run: Run) -> tuple[State, Report]:
         t = run.iteration - first
@@ -194,7 +207,7 @@ def run_admm(
         return state._replace(answer=answer, is_wild=is_wild), report
 
     # The first room and penalty are typical ones, and are soon forgotten.
-    zero, nothing = jnp.zeros_like(gain), jnp.zeros_like(problem.live_rows)
+    zero = jnp.zeros_like(gain)
     readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero)
     penalty = gain / 2
     if call.x0 is not None:
@@ -205,5 +218,5 @@ def run_admm(
     point = _Point(start, start, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(start, first_residual, zero)
     plan = Search.start(gain, is_warm)
-    state = State(point, point, plan, drift, nothing, start, Calm.start(start), jnp.int32(0))
+    state = State(point, point, plan, drift, is_suspect, start, Calm.start(start), jnp.int32(0))
     return driver.drive(step, state, run, setup, call)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.operators.flat import choose, flatten
 from vampjax.prior import Prior
 from vampjax.problem.division import Division
@@ -20,6 +21,8 @@ _TRUSTED_ERROR = 0.15
 _SLOW = 0.85
 # An audit holds for variances within this factor of its own.
 _REACH = 2.0
+# One probe knows a small block's divergence so poorly that the error bar is 1 dB too high.
+_PROBES = 4
 
 
 class Audit(NamedTuple):
@@ -48,6 +51,15 @@ def _odds(divergence: Array) -> Array:
     return divergence / (1 - divergence)
 
 
+def _probed(
+    prior: Prior, division: Division, noisy: Array, variance: Array, probe: Array
+) -> Denoised:
+    count = 1 if is_separable(prior.denoiser) else _PROBES
+    probes = jnp.stack([jnp.roll(probe, index * (probe.size // count)) for index in range(count)])
+    estimates, slopes = lax.map(lambda probe: prior.with_slopes(noisy, variance, probe), probes)
+    return Denoised(estimates[0], division.means(jnp.mean(slopes, axis=0)), None)
+
+
 def denoise_blocks(
     prior: Prior,
     division: Division,
@@ -62,8 +74,7 @@ def denoise_blocks(
     if not prior.knows_errors:
         if division.partition is None:
             return Denoised(*prior.with_divergence(noisy, variance, probe), None), audit
-        estimate, slopes = prior.with_slopes(noisy, variance, probe)
-        return Denoised(estimate, division.means(slopes), None), audit
+        return _probed(prior, division, noisy, variance, probe), audit
 
     signs, rounding = flatten(probe), 40 * jnp.finfo(noisy.dtype).eps * jnp.mean(jnp.abs(noisy))
     step = 0.1 * jnp.sqrt(variance) + rounding

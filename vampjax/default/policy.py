@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import screen
+from vampjax.default import screen, spikes
 from vampjax.default.admm import run_admm
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
@@ -39,6 +39,7 @@ class _Progress(NamedTuple):
     run: Run
     is_gross: Array  # wild at first sight, and left out of the problem that `run` solved
     is_wild: Array  # found while it ran
+    peaks: Array  # from `spikes`
     attempts: Array
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
@@ -59,26 +60,33 @@ def _start(setup: Setup, call: Call, max_iters: int) -> Run:
     return driver.start(setup, call, max_iters, Prior(call.denoiser, setup).knows_errors)
 
 
-def _opening(inputs: Inputs, found: Survey, call: Call, gross: Array, max_iters: int) -> _Progress:
+def _opening(
+    inputs: Inputs, found: Survey, call: Call, gross: Array, peaks: Array, max_iters: int
+) -> _Progress:
     setup = inputs.setup(~gross)
     run, division = _start(setup, call, max_iters), Division.of(setup.problem, call.denoiser)
     stage = jnp.where(found.is_even | (division.partition is not None), _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
     ends = jnp.asarray(False), VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
-    return _Progress(stage, run, gross, gross, jnp.int32(0), jnp.asarray(True), *ends)
+    return _Progress(stage, run, gross, gross, peaks, jnp.int32(0), jnp.asarray(True), *ends)
 
 
 @jax.jit(static_argnums=2)
 def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progress]:
     found = survey(inputs.A, call.subkey("method"))
-    state = _opening(inputs, found, call, screen.suspects(inputs, found), max_iters)
-    return found, state._replace(stage=jnp.where(state.is_gross.any(), _SCREEN, state.stage))
+    gross = screen.suspects(inputs, found)
+    # Under a local operator a lone peak may well be a star.
+    peaks = spikes.peaks(inputs, ~gross) * ~found.is_local
+    state = _opening(inputs, found, call, gross, peaks, max_iters)
+    has_suspects = jnp.any(gross | (jnp.abs(peaks) == 1))
+    return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
 
 
 @jax.jit
 def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Progress:
     gross = screen.convicted(inputs, call, state.is_gross)
-    return _opening(inputs, found, call, gross, state.run.max_iters)
+    peaks = state.peaks * spikes.uncorroborated(inputs, state.peaks)
+    return _opening(inputs, found, call, gross, peaks, state.run.max_iters)
 
 
 @jax.jit(static_argnums=3)
@@ -115,7 +123,8 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     # This stage measures the rounding of A's products, and so assumes only that of y.
     setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
-    end, run = run_admm(inputs, setup, found.reach, call, method, before._replace(status=status))
+    rows, run = (found.reach, jnp.abs(state.peaks) == 1), before._replace(status=status)
+    end, run = run_admm(inputs, setup, *rows, call, method, run)
     problem = setup.without(end.is_wild).problem
     run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, before.sound))
     return state._replace(

@@ -33,6 +33,10 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "takes_map", False)
 
     @property
+    def block_margin(self) -> float:
+        return getattr(self.denoiser, "block_margin", 1)
+
+    @property
     def knows_errors(self) -> bool:
         return getattr(self.denoiser, "knows_errors", False)
 

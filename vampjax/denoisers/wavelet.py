@@ -77,6 +77,8 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
     is_scale_free = takes_map = True
+    # A solve by blocks feeds back the noise that gets through, and is 1 to 2 dB worse at 1.
+    block_margin = 1.5
 
     @jax.jit
     def _denoise(self, noisy: Array, variance: Array) -> Array:

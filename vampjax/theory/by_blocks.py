@@ -14,16 +14,29 @@ from vampjax.operators.base import Operator
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
 from vampjax.problem.division import Division
-from vampjax.problem.filters import FilterTraces, extend_probe, filter_traces, start_probe
+from vampjax.problem.filters import (
+    FilterProbe,
+    FilterTraces,
+    extend_probe,
+    filter_traces,
+    start_probe,
+)
 from vampjax.problem.setup import Inputs
 
-_LANCZOS_STEPS = 256
+_MOST_STEPS, _ACCURACY = 4096, 0.005
 
 
 def _spectrum(problem: Problem, key: Array) -> tuple[FilterTraces, Array]:
-    probe = start_probe(problem.A, key, problem.live_rows)
-    probe = lax.fori_loop(0, _LANCZOS_STEPS, lambda _, p: extend_probe(problem.A, p), probe)
-    return filter_traces(probe, problem.A.live_columns), probe.shifts
+    probe, size = start_probe(problem.A, key, problem.live_rows), problem.A.live_columns
+    # v_BA is never far above the signal's mean square, which is 1.
+    least = jnp.minimum(jnp.sum(probe.shifts < problem.noise_var / 10), len(probe.shifts) - 1)
+
+    def is_short(probe: FilterProbe) -> Array:
+        uncertainty = filter_traces(probe, size).uncertainty[least]
+        return (probe.steps < _MOST_STEPS) & ~(uncertainty <= _ACCURACY)
+
+    probe = lax.while_loop(is_short, lambda probe: extend_probe(problem.A, probe), probe)
+    return filter_traces(probe, size), probe.shifts
 
 
 @jax.jit(static_argnums=(5, 6))

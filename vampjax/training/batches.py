@@ -14,7 +14,9 @@ _SCALES = (1.0, 1.0, 1.0, 0.8, 0.6, 1.3)
 # Every so many steps, the noise level is a map.
 _MAP_EVERY = 5
 # The shares of patches whose noise is stronger than told, and has a coloured part.
-_STRONGER, _COLOURED = 0.05, 0.05
+_STRONGER, _COLOURED = 0.04, 0.04
+# Below this σ those shares fall, or the net would take a photograph's own grain for such noise.
+_GRAIN = 30 / 255
 
 Pool = Sequence[tuple[np.ndarray, float]]
 
@@ -60,9 +62,9 @@ def _unevenness(rng: np.random.Generator, patch: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(logs, -2.5, 2.5))[labels].reshape(side, side)
 
 
-def _spectrum(rng: np.random.Generator, side: int) -> np.ndarray | float:
+def _spectrum(rng: np.random.Generator, side: int, level: float) -> np.ndarray | float:
     """The noise's power at each frequency, against what the net is told."""
-    draw = rng.random()
+    draw = rng.random() * max(_GRAIN / level, 1) ** 2
     if draw < _STRONGER:
         return float(np.exp(rng.random()))
     if draw > _STRONGER + _COLOURED:
@@ -95,7 +97,7 @@ def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
         # In use the contrast is only an estimate, so the net must not lean on it.
         unit = np.sqrt(spread**2 + level**2 / 1000) * np.exp(0.2 * rng.standard_normal())
         sigma = level * _unevenness(rng, patch) if is_map else level
-        white, power = rng.standard_normal(patch.shape), _spectrum(rng, side)
+        white, power = rng.standard_normal(patch.shape), _spectrum(rng, side, level)
         noisy = patch + sigma * _filtered(white, power**0.5)
         told = np.asarray(jax.jit(by_cell)(sigma[None]))[0] if is_map else sigma
         served = np.maximum(told, recipe.sigmas[0] / 255)
