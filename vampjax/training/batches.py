@@ -16,7 +16,9 @@ _MAP_EVERY = 5
 # The shares of patches whose noise is stronger than told, and has a coloured part.
 _STRONGER, _COLOURED = 0.04, 0.04
 # Below this σ those shares fall, or the net would take a photograph's own grain for such noise.
-_GRAIN = 30 / 255
+_CLEAR = 30 / 255
+# The share of clean patches that get a sensor's grain, which JPEG has smoothed out of most images.
+_GRAINY, _MOST_GRAIN = 0.3, 4 / 255
 
 Pool = Sequence[tuple[np.ndarray, float]]
 
@@ -64,7 +66,7 @@ def _unevenness(rng: np.random.Generator, patch: np.ndarray) -> np.ndarray:
 
 def _spectrum(rng: np.random.Generator, side: int, level: float) -> np.ndarray | float:
     """The noise's power at each frequency, against what the net is told."""
-    draw = rng.random() * max(_GRAIN / level, 1) ** 2
+    draw = rng.random() * max(_CLEAR / level, 1) ** 2
     if draw < _STRONGER:
         return float(np.exp(rng.random()))
     if draw > _STRONGER + _COLOURED:
@@ -94,6 +96,8 @@ def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
         top, left = (rng.integers(length - side + 1) for length in image.shape)
         patch = np.rot90(image[top : top + side, left : left + side], int(rng.integers(4)))
         patch = patch.T if rng.random() < 0.5 else patch
+        if rng.random() < _GRAINY:
+            patch = patch + _MOST_GRAIN * rng.random() * rng.standard_normal(patch.shape)
         # In use the contrast is only an estimate, so the net must not lean on it.
         unit = np.sqrt(spread**2 + level**2 / 1000) * np.exp(0.2 * rng.standard_normal())
         sigma = level * _unevenness(rng, patch) if is_map else level
