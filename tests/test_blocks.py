@@ -33,12 +33,12 @@ def bar_error(sol, x):
 )
 def test_blocks_declares_the_partition_that_probing_finds(shape, block):
     A = vj.blocks(gaussian(2, np.prod(block)), shape, block)
-    x, y = A.partition()
+    x, y = A._partition()
     labels, rows = (np.asarray(layout.places // layout.width) for layout in (x, y))
     dense = np.asarray(jax.jacfwd(lambda v: A(v.reshape(shape)).ravel())(np.zeros(labels.size)))
     assert_array_equal(dense != 0, rows[:, None] == labels)
 
-    found = vj.blockwise(black_box(A), 7 * labels.reshape(shape) - 3).partition()
+    found = vj.blockwise(black_box(A), 7 * labels.reshape(shape) - 3)._partition()
     assert_array_equal(found.y.places // found.y.width, rows)
     parts = np.arange(1, 2 * labels.size + 1, dtype="f4")
     for layout in x, found.x:

@@ -39,6 +39,9 @@ class Audit(NamedTuple):
         has_failed = jnp.abs(jnp.log(self.correction)) > _TRUSTED_ERROR
         return has_failed | (is_stale & (level > _SLOW * self.last_level))
 
+    def overturns(self, earlier: "Audit") -> Array:
+        return jnp.abs(jnp.log(self.correction / earlier.correction)) > _TRUSTED_ERROR
+
 
 class Denoised(NamedTuple):
     estimate: Array

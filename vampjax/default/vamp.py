@@ -119,7 +119,7 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         answer = recent_mean(state.answer, estimate, trend.stalled)
         change = jnp.mean((answer - state.answer) ** 2)
         tol, may_stop = jnp.where(is_held_back, 0, call.tol), (call.tol > 0) & (t > 0)
-        may_stop &= ~state.is_surfacing
+        may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
         judged = estimate, mean(divergence)
         status, is_sound = judge(message, judged, trend, change, mse, tol, may_stop, caution)
         status = jnp.where(model_holds, status, Status.DIVERGED.value)

@@ -56,7 +56,7 @@ class BundledDnCNN(struct.PyTreeNode):
 
     fine: TrainedNet
     light: TrainedNet
-    switch: Array | float = 1.05
+    switch: Array | float = 1.3
     is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = takes_map = True
 
     @property

@@ -56,7 +56,7 @@ class _OpenOperator(Operator):
     def support(self) -> Array | None:
         return self.inside
 
-    def partition(self) -> Partition | None:
+    def _partition(self) -> Partition | None:
         return self.declared
 
 
@@ -95,7 +95,7 @@ def open_operator(A: Operator, y: Array) -> Operator:
         Partial(operator.call, forward, leaves),
         Partial(operator.call, backward, leaves),
         A.support(),
-        A.partition(),
+        A._partition(),
     )
 
 

@@ -61,6 +61,6 @@ class Whitened(Operator):
     def support(self) -> Array | None:
         return self.inner.support()
 
-    def partition(self) -> Partition | None:
+    def _partition(self) -> Partition | None:
         # The mean that is removed ties all blocks together.
-        return None if self.whitener.fits_offset else self.inner.partition()
+        return None if self.whitener.fits_offset else self.inner._partition()

@@ -106,8 +106,8 @@ class Multiple(Operator):
     def support(self) -> Array | None:
         return self.inner.support()
 
-    def partition(self) -> Partition | None:
-        return self.inner.partition()
+    def _partition(self) -> Partition | None:
+        return self.inner._partition()
 
 
 class _Combination(Operator):

@@ -102,7 +102,7 @@ class Operator(struct.PyTreeNode):
         """False where x is known to be 0, if the operator knows of such entries."""
         return None
 
-    def partition(self) -> Partition | None:
+    def _partition(self) -> Partition | None:
         """The blocks of x that are measured apart, if the operator knows of any."""
         return None
 

@@ -37,7 +37,7 @@ class Blocks(Operator):
         tiles = tiles.transpose(np.argsort(self._order).tolist())
         return tiles.reshape(self._padded)[tuple(map(slice, self.input_shape))]
 
-    def partition(self) -> Partition | None:
+    def _partition(self) -> Partition | None:
         count, (rows, columns) = math.prod(self.output_shape[:-1]), self.matrix.shape
         x, y = (jnp.arange(count * width, dtype=jnp.int32) for width in (columns, rows))
         layouts = Layout(self._untiled(x).ravel(), count, columns), Layout(y, count, rows)

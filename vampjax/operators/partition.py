@@ -32,7 +32,7 @@ class Declared(Operator):
     def support(self) -> Array | None:
         return self.inner.support()
 
-    def partition(self) -> Partition | None:
+    def _partition(self) -> Partition | None:
         return self.declared
 
 
@@ -88,8 +88,8 @@ def blockwise(A: Operator, labels: Any, y_labels: Any = None) -> Declared:
 
     >>> import vampjax as vj
     >>> by_rows = vj.as_operator(lambda x: x @ jnp.ones((8, 2)), (4, 8))
-    >>> blockwise(by_rows, np.arange(4)[:, None]).partition().y.count
-    4
+    >>> blockwise(by_rows, np.arange(4)[:, None])
+    Declared(real (4, 8) → real (4, 2))
     """
     check_operator(A)
     names, labels = np.unique(_checked_labels("labels", labels, A.input_shape), return_inverse=True)

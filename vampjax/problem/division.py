@@ -63,7 +63,7 @@ class _Block(struct.PyTreeNode):
 
 def usable_partition(A: Operator, denoiser: Any) -> Partition | None:
     """Blocks are of use only to a denoiser that takes a map of variances."""
-    return A.partition() if getattr(denoiser, "takes_map", False) else None
+    return A._partition() if getattr(denoiser, "takes_map", False) else None
 
 
 class Division(struct.PyTreeNode):
