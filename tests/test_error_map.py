@@ -54,12 +54,12 @@ def test_the_net_predicts_its_error_and_its_divergence(sigma, is_complex):
     assert abs(decibels(errors.mean() / mean_square(estimate - x))) < 1
 
 
-@pytest.mark.parametrize("colour", [0, 0.6])
-def test_noise_that_is_not_as_told_leaves_a_flat_image_nearly_flat(colour):
-    white = noisy(np.zeros((65, 64), "f4"), 0.04)
-    noise = 1.3 * (white[1:] + colour * white[:-1]) / np.hypot(1, colour)
+@pytest.mark.parametrize(("strength", "colour"), [(1.3, 0), (1, 0.6)])
+def test_noise_that_is_not_as_told_does_not_become_texture(strength, colour):
+    white = noisy(np.zeros((65, 64), "f4"), 0.15)
+    noise = strength * (white[1:] + colour * white[:-1]) / np.hypot(1, colour)
     x = np.float32(np.indices((64, 64))[1] > 30)
-    assert mean_square(vj.dncnn()(x + noise, 0.04**2) - x) < 0.15 * mean_square(noise)
+    assert mean_square(vj.dncnn()(x + noise, 0.15**2) - x) < 0.1 * mean_square(noise)
 
 
 def _recovery(denoiser, side=128):

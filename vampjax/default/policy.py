@@ -76,7 +76,7 @@ def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progres
     found = survey(inputs.A, call.subkey("method"))
     gross = screen.suspects(inputs, found)
     # Under a local operator a lone peak may well be a star.
-    peaks = spikes.peaks(inputs, ~gross) * ~found.is_local
+    peaks = spikes.peaks(inputs, ~gross) * ~(found.is_local | found.is_pointwise)
     state = _opening(inputs, found, call, gross, peaks, max_iters)
     has_suspects = jnp.any(gross | (jnp.abs(peaks) == 1))
     return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
