@@ -61,8 +61,10 @@ def test_demo_draws_its_result(capsys):
 
 def test_simulate_then_reconstruct(photo):
     assert run("simulate photo.png --rate 0.3 -o m.npz") == 0
-    assert run("reconstruct m.npz -o out.png --truth photo.png") == 0
+    assert run("reconstruct m.npz -o out.png --truth photo.png --error-map errors.npy") == 0
     found = report(photo, "out.json")
+    assert np.load("errors.npy").shape == camera().shape
+    assert np.load("errors.npy").mean() == pytest.approx(found["estimated_mse"], rel=1e-3)
     assert found["psnr"] > 25
     assert psnr(read_image("out.png"), camera()) == pytest.approx(found["psnr"], abs=0.2)
     assert found.keys() >= json.loads((FIXTURES / "report-v1.json").read_text()).keys()
@@ -101,6 +103,8 @@ def test_own_matrix_in_matlab_and_numpy_order(photo):
         ("reconstruct y.npy --matrix T.npy --shape 3 -o x.npy", "transpose the matrix"),
         ("reconstruct y.npy --matrix A.npy --shape 8 -o x.png", "not a picture"),
         ("reconstruct y.npy --matrix A.npy --low 1 --high 0 -o x.npy", "--low must be below"),
+        ("reconstruct m.npz -o x.npy --error-map e.png", "must end in .npy"),
+        ("reconstruct m.npz -o x.npy --error-map x.npy", "would overwrite"),
         ("train . -o w.npz --steps 0", "--steps must be"),
         ("train . -o w.npz", "no image is large enough"),
     ],
@@ -306,6 +310,7 @@ def test_fine_tuning_writes_weights_that_load(photo):
     before, after = (vj.dncnn(path).fine.params["params"]["head"] for path in (None, "tuned.npz"))
     assert 0 < np.abs(after["kernel"] - before["kernel"]).max() < 0.05
     assert not list(photo.parent.glob("*.checkpoint"))
+    assert vj.dncnn("tuned.npz").knows_errors
 
 
 @pytest.mark.parametrize(

@@ -146,6 +146,11 @@ def test_weights_of_format_1_still_give_their_result():
     assert_allclose(vj.dncnn(FIXTURES / "weights-v1.npz")(stored[0], 0.01), stored[1], atol=1e-4)
 
 
+def test_weights_of_format_2_still_give_their_result():
+    r, *stored = np.load(FIXTURES / "weights-v2-expected.npy")
+    assert_allclose(vj.dncnn(FIXTURES / "weights-v2.npz").with_errors(r, 0.01), stored, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -4,9 +4,10 @@ import shutil
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 from common import FIXTURES
 
-from vampjax.training import Recipe, train
+from vampjax.training import Recipe, convolution, train
 
 TINY = Recipe((8,), (1,), (20, 40), patch=16, batch=4, steps=300)
 IMAGES = [np.float32(np.indices((32, 32)).sum(0) % 16 < 8)]
@@ -22,14 +23,34 @@ def test_training_halves_the_loss(tmp_path):
 
 
 @pytest.mark.slow
-def test_training_resumes_from_a_checkpoint_of_format_1(tmp_path):
-    losses, resumed = {}, {}
-    whole = train(IMAGES, TINY, tmp_path / "whole", report=losses.__setitem__)
+@pytest.mark.parametrize("version", [1, 2])
+def test_training_resumes_from_a_stored_checkpoint(tmp_path, version):
+    losses = {}
+    shutil.copy(FIXTURES / f"checkpoint-v{version}.npz", tmp_path / "cut")
+    finished = train(IMAGES, TINY, tmp_path / "cut", report=losses.__setitem__)
+    assert list(losses) == list(range(251, 301))
+    assert ("critic" in finished["params"]) == (version > 1)
 
-    shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "cut")
-    finished = train(IMAGES, TINY, tmp_path / "cut", report=resumed.__setitem__)
-    assert list(resumed) == list(range(251, 301))
-    assert resumed[300] == pytest.approx(losses[300], rel=0.2)
-    assert jax.tree.structure(finished) == jax.tree.structure(whole)
+    fresh = {}
+    train(IMAGES, dataclasses.replace(TINY, steps=4), tmp_path / "new", report=fresh.__setitem__)
+    assert np.median(list(losses.values())) < 0.6 * fresh[1]
     with pytest.raises(ValueError, match="other images or settings"):
         train([1 - IMAGES[0]], TINY, tmp_path / "cut")
+
+
+def test_the_training_convolution_has_the_gradient_of_a_correlation():
+    rng = np.random.default_rng(0)
+    features, kernel, weights = (
+        rng.standard_normal(shape, "f4") for shape in ((1, 5, 7, 2), (3, 3, 2, 3), (5, 7, 3))
+    )
+
+    def exact(features, kernel):
+        padded = np.pad(features[0], [(1, 1), (1, 1), (0, 0)])
+        planes = [scipy.signal.correlate(padded, kernel[..., i], "valid") for i in range(3)]
+        return np.sum(weights * np.concatenate(planes, -1))
+
+    gradient = jax.grad(lambda *both: (weights * convolution.correlate(*both)).sum(), (0, 1))
+    by_features, by_kernel = gradient(features, kernel)
+    moved, turned = (rng.standard_normal(array.shape) for array in (features, kernel))
+    assert np.vdot(by_features, moved) == pytest.approx(exact(moved, kernel), rel=1e-4)
+    assert np.vdot(by_kernel, turned) == pytest.approx(exact(features, turned), rel=1e-4)
