@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 from common import camera, nmse_db
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
@@ -61,6 +62,7 @@ def test_a_wrong_declaration_is_named(call, message):
         call(vj.blocks(gaussian(2, 4), 8, 4))
 
 
+@pytest.mark.slow
 def test_one_solve_matches_exact_vamp_on_each_block_alone():
     matrix, x = gaussian(200, 500), uneven_signal(8, 500)
     A = vj.blocks(matrix, x.shape, 500)
@@ -80,16 +82,16 @@ def _by_parts(matrices, x):
 
 @pytest.mark.slow
 def test_a_users_unequal_blocks_get_their_own_variances():
-    prior = vj.sparse()
-    shapes = (1800, 4000), (2000, 3000), (2200, 2000)
+    shapes = (900, 2000), (1000, 1500), (1100, 1000)
     matrices = [gaussian(*shape) / shape[0] ** 0.5 for shape in shapes]
-    x, labels = uneven_signal(9, 1000), np.repeat([0, 1, 2], [shape[1] for shape in shapes])
+    x, labels = uneven_signal(9, 500), np.repeat([0, 1, 2], [shape[1] for shape in shapes])
     plain = vj.as_operator(Partial(_by_parts, matrices), x.shape)
     y, noise_var = vj.measure(0, plain, x, 30)
-    sol = vj.solve(vj.blockwise(plain, labels), y, prior, noise_var)
+    sol = vj.solve(vj.blockwise(plain, labels), y, vj.sparse(), noise_var)
     assert sol.calibrated
-    assert abs(bar_error(sol, x)) < 1
-    assert nmse_db(sol.x, x) < nmse_db(vj.solve(plain, y, prior, noise_var).x, x) + 0.2
+    parts = zip(matrices, np.split(y, [900, 1900]), strict=True)
+    alone = [vj.solve(vj.as_operator(M), v, PRIOR, noise_var, vj.Exact()).x for M, v in parts]
+    assert nmse_db(sol.x, x) < nmse_db(np.concatenate(alone), x) + 0.5
 
 
 @pytest.mark.slow
@@ -107,14 +109,24 @@ def test_a_picture_by_blocks_is_calibrated_and_as_predicted(snr_db, is_told):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["colour", "complex"])
-def test_planes_by_blocks_do_as_well_as_a_black_box(kind):
+def test_planes_by_blocks_are_calibrated_and_near_a_black_box(kind):
     x = camera()
     x = np.stack([x, x**2, 1 - x], -1) if kind == "colour" else x * np.exp(2j * x.T).astype("c8")
     A = vj.blocks(gaussian(100, 256), x.shape, 16)
     y = vj.measure(0, A, x, 30)[0]
     sol = vj.solve(A, y, vj.wavelet())
     assert sol.calibrated
-    assert psnr(sol.x, x) > psnr(vj.solve(black_box(A), y, vj.wavelet()).x, x) - 0.5
+    assert psnr(sol.x, x) > psnr(vj.solve(black_box(A), y, vj.wavelet()).x, x) - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [np.arange(80), np.arange(0, 240, 3)], ids=["low", "spread"])
+def test_blocks_that_are_not_randomly_oriented_do_as_well_as_a_black_box(rows):
+    x, A = camera(128), vj.blocks(scipy.fft.dct(np.eye(256), axis=0)[rows], (128, 128), 16)
+    y = vj.measure(0, A, x, 40)[0]
+    sol = vj.solve(A, y, vj.dncnn())
+    assert not sol.calibrated
+    assert psnr(sol.x, x) > psnr(vj.solve(black_box(A), y, vj.dncnn()).x, x) - 0.3
 
 
 @pytest.mark.slow

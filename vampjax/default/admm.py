@@ -201,7 +201,7 @@ def run_admm(
             ((call.tol > 0) & is_settled, Status.CONVERGED),
         )
         record = History(point.level, mse, steps, mse, None)
-        if errors is not None:
+        if errors is not None and run.sound.errors is not None:
             errors = recent_mean(run.sound.errors, errors, count)
         is_sound = status <= Status.CONVERGED.value
         report = Report(answer, readings.noise_var, record, status, is_sound, errors)

@@ -112,7 +112,7 @@ def _model_holds(
     # Where one pass removes all the error, v_AB is only the rounding of the v_BA it came from.
     slack += 10 * jnp.finfo(slack.dtype).eps * last.v_ba
     mismatch = jnp.log((problem.inner(jump, jump) + slack) / (last.v_ab + now.v_ba + slack))
-    allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared) / traces.passed
+    allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared / problem.count) / traces.passed
     # While a learned v_w still moves, the variances were off by about as much.
     allowed += 2 * jnp.abs(jnp.log(last.noise_var / now.noise_var))
     is_bounded = problem.pooled(now.v_ab) < problem.pooled(_MAX_GROWTH * state.lowest_v_ab + slack)
@@ -142,7 +142,7 @@ class Auto:
     def init(self, problem: Problem, key: Array, max_iters: int) -> AutoState:
         offsets, infinity = Offsets.of(problem), jnp.full_like(problem.noise_var, jnp.inf)
         return AutoState(
-            probe=start_probe(problem.A, key, problem.live_rows),
+            probe=start_probe(problem.A, problem.own_key(key), problem.live_rows),
             offsets=offsets,
             budget=jnp.asarray(min(_FIRST_BUDGET, self._most_budget), jnp.int32),
             rung=jnp.zeros((), jnp.int32),

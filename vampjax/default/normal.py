@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.cg_step import CGState, cg_step, cold_start
+from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
 
@@ -45,7 +45,7 @@ def solve_normal(
         image = problem.A(direction) - jnp.where(is_first, problem.y, 0)
         product = problem.A.adjoint(image * is_seen)
         product += penalty * (direction - jnp.where(is_first, target, 0))
-        cg, sizes = cg_step(lambda _: product, loop.cg)
+        cg, sizes = step_along(product, loop.cg)
         cg, gain = choose(is_first, (cold_start(-product), zero), (cg, sizes.energy))
         left, squared = jnp.maximum(loop.bound - gain, 1e-6 * loop.bound), jnp.sum(cg.residual**2)
         bound = jnp.where(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax.denoisers.divergence import inside_unit
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.operators.flat import choose, flatten
 from vampjax.prior import Prior
@@ -50,7 +51,7 @@ class Denoised(NamedTuple):
 
 
 def _odds(divergence: Array) -> Array:
-    divergence = jnp.clip(divergence, 1e-5, 1 - 1e-3)
+    divergence = inside_unit(divergence)
     return divergence / (1 - divergence)
 
 

@@ -17,10 +17,11 @@ from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.saturation import saturation
 from vampjax.default.vamp import run_vamp
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
 from vampjax.prior import Prior
-from vampjax.problem.division import Division
+from vampjax.problem.division import Division, usable_partition
 from vampjax.problem.outliers import row_variances
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.survey import Survey, survey
@@ -65,7 +66,7 @@ def _opening(
 ) -> _Progress:
     setup = inputs.setup(~gross)
     run, division = _start(setup, call, max_iters), Division.of(setup.problem, call.denoiser)
-    stage = jnp.where(found.is_even | (division.partition is not None), _VAMP, _ADMM)
+    stage = jnp.where(found.is_even, _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
     ends = jnp.asarray(False), VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
     return _Progress(stage, run, gross, gross, peaks, jnp.int32(0), jnp.asarray(True), *ends)
@@ -73,10 +74,14 @@ def _opening(
 
 @jax.jit(static_argnums=2)
 def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progress]:
-    found = survey(inputs.A, call.subkey("method"))
+    partition = usable_partition(inputs.A.operator, call.denoiser)
+    found = survey(inputs.A, call.subkey("method"), partition)
     gross = screen.suspects(inputs, found)
-    # Under a local operator a lone peak may well be a star.
-    peaks = spikes.peaks(inputs, ~gross) * ~(found.is_local | found.is_pointwise)
+    # Under a local operator or a sparse prior, a lone peak may well be signal.
+    peaks = (
+        jnp.zeros_like(inputs.y) if is_separable(call.denoiser) else spikes.peaks(inputs, ~gross)
+    )
+    peaks *= ~(found.is_local | found.is_pointwise)
     state = _opening(inputs, found, call, gross, peaks, max_iters)
     has_suspects = jnp.any(gross | (jnp.abs(peaks) == 1))
     return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))

@@ -1,6 +1,6 @@
 """The first stage: VAMP, for as long as its Gaussian model holds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from vampjax import driver
 from vampjax.default.auto import Auto, AutoState
 from vampjax.default.onsager import Audit, denoise_blocks
-from vampjax.denoisers.divergence import extrinsic
+from vampjax.denoisers.divergence import extrinsic, inside_unit
 from vampjax.driver import Call, Iterate, Report, Run
 from vampjax.error_bar import Forecast, Measurement, checked_error, squared_error
 from vampjax.linear.base import Feedback, Message
@@ -62,7 +62,9 @@ def _surface(state: State, message: Message, model: Array, is_first: Array) -> t
 def _linear_step(
     division: Division, method: Auto, state: AutoState, feedback: Feedback
 ) -> tuple[AutoState, Message]:
-    def step(problem: Problem, state: AutoState, x_ba: Array, v_ba: Array) -> Any:
+    def step(
+        problem: Problem, state: AutoState, x_ba: Array, v_ba: Array
+    ) -> tuple[AutoState, Message]:
         return method.step(problem, state, feedback._replace(x_ba=x_ba, v_ba=v_ba))
 
     state, message = division.each(step, state, division.cut(feedback.x_ba), feedback.v_ba)
@@ -70,7 +72,12 @@ def _linear_step(
 
 
 def _error_bar(
-    division: Division, v_ab: Array, gamma: Array, models: Any, measured: Measurement, snr: Array
+    division: Division,
+    v_ab: Array,
+    gamma: Array,
+    models: tuple[Array, Array],
+    measured: Measurement,
+    snr: Array,
 ) -> tuple[Array, Array]:
     """`checked_error` of the whole, in which each block counts as it does in the error."""
     if division.partition is None:
@@ -78,9 +85,10 @@ def _error_bar(
     whole_v_ab = division.mean(v_ab)
     whole_gamma = jnp.sqrt(division.mean(gamma**2 * v_ab) / whole_v_ab)
     weights = ((1 - gamma) / (1 - whole_gamma)) ** 2
-    value, *models = (division.mean(weights * v) for v in (measured.value, *models))
+    value, model, last_model = (division.mean(weights * v) for v in (measured.value, *models))
     error = jnp.sqrt(division.mean((weights * measured.error) ** 2) / gamma.size)
-    return checked_error(whole_v_ab, whole_gamma, *models, Measurement(value, error, True), snr)
+    measured = Measurement(value, error, jnp.asarray(True))
+    return checked_error(whole_v_ab, whole_gamma, model, last_model, measured, snr)
 
 
 def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, Run]:
@@ -96,7 +104,8 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         t = run.iteration
         linear, message = _linear_step(division, method, state.linear, state.feedback)
         v_ab, v_ba = message.v_ab, message.v_ba
-        message = Message(message.x_ab, *map(mean, message[1:4]), jnp.max(message.steps))
+        noise_var, steps = mean(message.noise_var), jnp.max(message.steps)
+        message = Message(message.x_ab, mean(v_ab), mean(v_ba), noise_var, steps)
         state = state._replace(linear=linear)
         model_holds, is_held_back = linear.model_holds.all(), linear.is_held_back.any()
         if call.x0 is not None:
@@ -105,7 +114,7 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         arguments = state.audit, message.x_ab, v_ab, probe, t if is_turning else 0
         (estimate, divergence, errors), audit = denoise_blocks(prior, division, *arguments)
         x_ba = extrinsic(message.x_ab, estimate, division.spread(divergence))[0]
-        gamma = extrinsic(v_ab, v_ab, divergence)[1]
+        gamma = inside_unit(divergence)
         forecast = state.forecast.next(v_ab, gamma, v_ba, t == 0)
         snr = jnp.sum(problem.y**2) / jnp.sum(problem.live_rows) / message.noise_var - 1
         models = forecast.model, state.forecast.model
@@ -133,7 +142,8 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         return State(state.linear, *found, state.is_surfacing, audit), report
 
     origin, zero, key = run.sound.x, run.sound.mse, call.subkey("method")
-    linear, zeros = division.each(lambda part: method.init(part, key, 0)), division.repeat(zero)
+    linear = division.each(lambda part: method.init(part, key, run.max_iters))
+    zeros = division.repeat(zero)
     start, is_warm = driver.first_guess(setup, call, division.join(linear.last.x_ab))
     state = State(
         linear._replace(last=linear.last._replace(x_ab=division.cut(start))),

@@ -29,7 +29,8 @@ class TrainedNet(struct.PyTreeNode):
     def outputs(self, image: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
         def network(strip: Array, ratio: Array) -> tuple[Array, ...]:
             batch = strip[None], ratio[None], with_critic
-            return tuple(v[0] for v in self.net.apply(self.params, *batch, method="outputs"))
+            outputs: Any = self.net.apply(self.params, *batch, method="outputs")
+            return tuple(output[0] for output in outputs)
 
         return by_strip(network, image, ratio)
 
@@ -128,12 +129,11 @@ def _read(path: str | Path) -> BundledDnCNN:
         flat = {name: jax.device_put(array.astype(np.float32)) for name, array in arrays.items()}
     params = traverse_util.unflatten_dict(flat, sep="/")
     try:
-        fine, light = (
-            TrainedNet(MultiScaleDnCNN(*map(tuple, header["nets"][name])), params[name])
-            for name in NET_NAMES
-        )
+        shapes = (header["nets"][name] for name in NET_NAMES)
+        nets = (MultiScaleDnCNN(tuple(widths), tuple(depths)) for widths, depths in shapes)
+        fine, light = map(TrainedNet, nets, [params[name] for name in NET_NAMES])
         return BundledDnCNN(fine, light, header["switch"])
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is an incomplete weights file ({error!r})") from error
 
 

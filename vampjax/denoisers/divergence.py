@@ -128,10 +128,14 @@ def denoise(denoiser: Denoiser, noisy: Array, variance: Array, probe: Array) -> 
     return estimate, jnp.mean(slopes)
 
 
+def inside_unit(divergence: Array) -> Array:
+    return jnp.clip(divergence, 1e-5, 1 - 1e-3)
+
+
 def extrinsic(noisy: Array, estimate: Array, divergence: Array) -> tuple[Array, Array]:
     """Return x_BA = (estimate − γ_B·noisy)/(1 − γ_B), and γ_B clipped to (0, 1) for variances.
 
     x_BA is free of the input's error for any γ_B but 1, so only that value is avoided.
     """
     margin = jnp.where(jnp.abs(1 - divergence) < 1e-3, 1e-3, 1 - divergence)
-    return noisy + (estimate - noisy) / margin, jnp.clip(divergence, 1e-5, 1 - 1e-3)
+    return noisy + (estimate - noisy) / margin, inside_unit(divergence)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from vampjax.default.ending import VampEnd
 from vampjax.default.offsets import Offsets
 from vampjax.default.variances import estimate_variances, measure_v_ab
-from vampjax.denoisers.divergence import extrinsic
+from vampjax.denoisers.divergence import extrinsic, inside_unit
 from vampjax.driver import Call
 from vampjax.error_bar import Forecast
 from vampjax.gradients.implicit import Point, fixed_point, inverse, valued
@@ -97,7 +97,7 @@ def answer(prior: Prior, call: Call, end: VampEnd) -> tuple[Array, Array]:
     setup, key = prior.setup, call.subkey("method")
     prior = prior.replace(setup=setup.replace(support=None))
     probe = flatten(lax.stop_gradient(prior).probe(call.subkey("divergence")))
-    gamma = extrinsic(end.v_ab, end.v_ab, end.divergence)[1]
+    gamma = inside_unit(end.divergence)
     correction = jnp.log(end.v_ba * (1 - gamma) / (end.v_ab * gamma))
 
     def step(prior: Prior, settings: _Settings, point: Point) -> Point:
@@ -108,7 +108,7 @@ def answer(prior: Prior, call: Call, end: VampEnd) -> tuple[Array, Array]:
         estimate, above, below = lax.map(lambda s: prior(point.noisy + s * move, variance), sides)
         divergence = valued(end.divergence, division.means((above - below) / (2 * move)))
         x_ba = extrinsic(point.noisy, estimate, division.spread(divergence))[0]
-        gamma = extrinsic(v_ab, v_ab, divergence)[1]
+        gamma = inside_unit(divergence)
         forecast = Forecast(jnp.ones_like(v_ab), v_ab).next(v_ab, gamma, factor, jnp.asarray(False))
 
         arguments = settings, division.cut(x_ba), forecast.v_ba, v_w
@@ -117,7 +117,7 @@ def answer(prior: Prior, call: Call, end: VampEnd) -> tuple[Array, Array]:
         return Point(division.join(x_ab), logs.at[1].add(_LEAK * (correction - logs[1])))
 
     def settings_of(problem: Problem, shift: Array) -> _Settings:
-        return _Settings(_traces(problem, shift, key), Offsets.of(problem), shift)
+        return _Settings(_traces(problem, shift, problem.own_key(key)), Offsets.of(problem), shift)
 
     division = Division.of(setup.problem, prior.denoiser)
     settings = division.each(settings_of, end.shift)

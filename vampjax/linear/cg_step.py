@@ -1,6 +1,5 @@
 """The conjugate gradient step that every iterative method shares (Algorithm 2)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,8 +41,12 @@ def warm_start(W: System, z: Array, last: CGState) -> CGState:
     return CGState(last.mu, residual, residual + last.direction - last.residual)
 
 
-def cg_step(W: Callable[[Array], Array], state: CGState) -> tuple[CGState, StepSizes]:
-    image = W(state.direction)
+def cg_step(W: System, state: CGState) -> tuple[CGState, StepSizes]:
+    return step_along(W(state.direction), state)
+
+
+def step_along(image: Array, state: CGState) -> tuple[CGState, StepSizes]:
+    """The same, given the `image` of the direction under W."""
     before = jnp.sum(state.residual**2)
     a = ratio(before, jnp.maximum(jnp.sum(state.direction * image), 0))
     residual = state.residual - a * image

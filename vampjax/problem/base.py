@@ -6,6 +6,7 @@ variance.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array, lax
@@ -42,6 +43,15 @@ class Problem(struct.PyTreeNode):
     def least_variance(self) -> float:
         """Keeps v_BA positive when x_BA fits y exactly."""
         return 1e-6 * self.rounding_var
+
+    @property
+    def count(self) -> int:
+        """Of the blocks."""
+        return 1 if self.axis is None else lax.axis_size(self.axis)
+
+    def own_key(self, key: Array) -> Array:
+        """One for each block, so that the errors of their probes cancel."""
+        return key if self.axis is None else jax.random.fold_in(key, lax.axis_index(self.axis))
 
     def pooled(self, value: Array, weight: Array | float = 1.0) -> Array:
         """The mean over all blocks, for what they have in common."""

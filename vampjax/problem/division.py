@@ -19,6 +19,9 @@ from vampjax.problem.base import Problem
 
 _Result = TypeVar("_Result")
 _AXIS = "vampjax blocks"
+# Fewer rows than this miss their block's variance by over a quarter.
+
+_LEAST_ROWS = 32
 
 
 class _Block(struct.PyTreeNode):
@@ -55,7 +58,6 @@ class _Block(struct.PyTreeNode):
         return None
 
     def probe(self, key: Array) -> Array:
-        key = jax.random.fold_in(key, lax.axis_index(_AXIS))
         return jax.random.rademacher(key, (self.rows,), self.whole.gain.dtype) / math.sqrt(
             self.rows
         )
@@ -63,7 +65,8 @@ class _Block(struct.PyTreeNode):
 
 def usable_partition(A: Operator, denoiser: Any) -> Partition | None:
     """Blocks are of use only to a denoiser that takes a map of variances."""
-    return A._partition() if getattr(denoiser, "takes_map", False) else None
+    partition = A._partition() if getattr(denoiser, "takes_map", False) else None
+    return partition if partition is not None and partition.y.width >= _LEAST_ROWS else None
 
 
 class Division(struct.PyTreeNode):

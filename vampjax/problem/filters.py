@@ -76,7 +76,7 @@ class FilterTraces(NamedTuple):
 
     @property
     def is_resolved(self) -> Array:
-        return (self.uncertainty <= _ACCURACY).at[-1].set(True)
+        return (self.uncertainty <= _ACCURACY).at[..., -1].set(True)
 
 
 def _vectors_needed(A: LinearMap, signs: Array, live_rows: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vampjax.operators.base import Partition
 from vampjax.operators.flat import Flat, ratio
 
 # The mean square of 16 normal draws is under a third of their variance once in 200 rows.
@@ -27,11 +28,15 @@ def central_point(A: Flat) -> Array:
     return (jnp.arange(A.columns) == centre).astype(A.gain.dtype)
 
 
-def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array, Array]:
+def _mixing(A: Flat, key: Array, partition: Partition | None) -> tuple[Array, Array, Array, Array]:
     """Probe with random signs on random entries of the signal's first half, and with a point."""
     size, parts = A.columns, A.parts[0]
     ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
-    is_inside = A.confine(jnp.tile(ranks <= ranks[-1] // 2, parts))
+    is_inside = ranks <= ranks[-1] // 2
+    if partition is not None:
+        blocks, ranks = jnp.divmod(partition.x.places, partition.x.width)
+        is_inside = 2 * ranks < jax.ops.segment_max(ranks, blocks, partition.x.count)[blocks]
+    is_inside = A.confine(jnp.tile(is_inside, parts))
     signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
     response, spread = lax.map(lambda v: A.adjoint(A(v)), jnp.stack([signal, central_point(A)]))
     spread = spread.reshape(parts, *A.operator.input_shape) ** 2
@@ -45,7 +50,8 @@ def _mixing(A: Flat, key: Array) -> tuple[Array, Array, Array, Array]:
     return is_even, is_pointwise, is_local, moment
 
 
-def survey(A: Flat, key: Array) -> Survey:
+def survey(A: Flat, key: Array, partition: Partition | None = None) -> Survey:
+    """With a `partition`, evenness is that within each block."""
     bits, shape = jax.random.bits(key, (A.columns,), jnp.uint32), A.operator.input_shape
 
     def smoothed(signs: Array) -> Array:
@@ -65,4 +71,4 @@ def survey(A: Flat, key: Array) -> Survey:
     # Both parts of a complex entry share a scale.
     sums = jnp.tile(sums.reshape(2, A.parts[1], -1).mean(1), A.parts[1])
     reach = sums[0] / _WHITE_PROBES + sums[1] / _SMOOTH_PROBES
-    return Survey(*_mixing(A, key), reach)
+    return Survey(*_mixing(A, key, partition), reach)

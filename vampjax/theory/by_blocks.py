@@ -53,7 +53,9 @@ def evolve_blocks(
     gain_key, spectrum_key, noise_key = jax.random.split(key, 3)
     setup = Inputs.of(A, A(x), None, noise_var, 1, gain_key).setup()
     prior, division = Prior(denoiser, setup), Division.of(setup.problem, denoiser)
-    traces, shifts = division.each(lambda problem: _spectrum(problem, spectrum_key))
+    traces, shifts = division.each(
+        lambda problem: _spectrum(problem, problem.own_key(spectrum_key))
+    )
     signal, v_w = setup.flat(x), setup.problem.noise_var
     # The iterates' errors line up as they converge, so all share one draw.
     white = jax.random.normal(noise_key, (samples, signal.size), signal.dtype)
@@ -64,13 +66,17 @@ def evolve_blocks(
     def iterate(q: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         v_ba = means(q**2) + setup.problem.least_variance
         costs = predict_v_ab(traces, shifts, v_ba[:, None], v_w)
-        v_ab = jnp.min(costs, axis=1, where=jax.vmap(lambda t: t.is_resolved)(traces), initial=1e9)
+        # The least is at ρ = v_w/v_BA, and the traces below that may not have settled.
+        is_usable = traces.is_resolved & (
+            shifts >= jnp.minimum(v_w / v_ba[:, None], shifts[:, -1:])
+        )
+        v_ab = jnp.min(costs, axis=1, where=is_usable, initial=jnp.inf)
         variance = division.spread(v_ab)
         h = white * jnp.sqrt(variance)
         errors = lax.map(lambda noise: prior(signal + noise, variance), h) - signal
-        following, _ = extrinsic(h, errors, division.spread(means(h * errors) / means(h**2)))
-        variances = (setup.variance(division.mean(v)) for v in (v_ab, v_ba))
-        return following, (*variances, jnp.mean(errors**2) / jnp.mean(signal**2))
+        following = extrinsic(h, errors, division.spread(means(h * errors) / means(h**2)))[0]
+        v_ab, v_ba = (setup.variance(division.mean(v)) for v in (v_ab, v_ba))
+        return following, (v_ab, v_ba, jnp.mean(errors**2) / jnp.mean(signal**2))
 
     parts = signal.reshape(setup.problem.planes[0], -1)
     levels = [division.spread(division.means(jnp.tile(part, len(parts)))) for part in parts]

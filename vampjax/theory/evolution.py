@@ -101,8 +101,8 @@ def state_evolution(
     arguments = as_denoiser(denoiser), jnp.asarray(noise_var, x.real.dtype)
     key = as_key(0 if key is None else key)
     if is_default and usable_partition(A, denoiser) is not None:
-        rows = evolve_blocks(A, x, *arguments, key, num_iters, samples)
-        result = StateEvolution(*rows, jnp.zeros(num_iters, jnp.int32))
+        v_ab, v_ba, nmse = evolve_blocks(A, x, *arguments, key, num_iters, samples)
+        result = StateEvolution(v_ab, v_ba, nmse, jnp.zeros(num_iters, jnp.int32))
     else:
         result = _evolve(A, x, *arguments, key, method, num_iters, samples)
     if not is_traced(result) and not np.isfinite(result.nmse).all():

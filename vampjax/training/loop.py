@@ -61,7 +61,8 @@ def _resumed(checkpoint: Path, recipe: Recipe, checksum: int) -> tuple[Recipe, d
     """The recipe to carry on with, the checkpoint's header, and its arrays."""
     header, arrays = read_archive(checkpoint, "checkpoint", version=2)
     settings, stored_checksum = json.loads(header["run"])
-    stored = Recipe(**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
+    settings |= {name: tuple(settings[name]) for name in ("widths", "depths", "sigmas")}
+    stored = Recipe(**settings)
     if header["version"] == 1:
         # The recipes of that format drew other patches.
         recipe = dataclasses.replace(
@@ -88,7 +89,7 @@ def train(
     no critic, and is finished as such. `report(step, loss)` follows the run.
     """
     checksum = zlib.crc32(b"".join(image.tobytes() for image in images))
-    header, leaves = {"version": 2, "step": 0}, []
+    header, leaves = {"version": 2, "step": 0}, list[np.ndarray]()
     if checkpoint.exists():
         recipe, header, leaves = _resumed(checkpoint, recipe, checksum)
     net = MultiScaleDnCNN(recipe.widths, recipe.depths, convolution.correlate)
