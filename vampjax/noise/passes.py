@@ -19,7 +19,7 @@ from vampjax.noise.model import Fit, Gaussian, Noise
 from vampjax.noise.review import check_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.base import Operator
-from vampjax.operators.flat import ratio
+from vampjax.operators.flat import choose, ratio
 from vampjax.solution import Solution, Status
 
 _MOST_PASSES = 20
@@ -51,6 +51,12 @@ class _State(NamedTuple):
     is_due: Array
 
 
+class _Pilot(NamedTuple):
+    found: Solution
+    used: Gaussian
+    is_blind: Array
+
+
 def _row_norms(A: Operator, like: Array, key: Array) -> Array:
     """Squared, from random probes, less the part of their spread that chance explains."""
 
@@ -64,7 +70,7 @@ def _row_norms(A: Operator, like: Array, key: Array) -> Array:
 
 
 @jax.jit
-def _begin(detector: Detector, call: Call) -> tuple[Array | None, _State]:
+def _begin(detector: Detector, call: Call, pilot: _Pilot | None) -> tuple[Array | None, _State]:
     A, data = detector.A, detector.data
     nothing = jnp.zeros_like(data.is_present)
     state = _State(data, data, call.x0, nothing, jnp.int32(0), jnp.asarray(True))
@@ -72,8 +78,12 @@ def _begin(detector: Detector, call: Call) -> tuple[Array | None, _State]:
         return None, state
     # A start of 0 is as good as none, and lets all passes share one program.
     x0 = jnp.zeros_like(jax.eval_shape(A.adjoint, data.values)) if call.x0 is None else call.x0
-    state = state._replace(stand_in=detector.noise.first(data), x0=x0)
-    return _row_norms(A, data.values, call.subkey("inspection")), state
+    norms, first = _row_norms(A, data.values, call.subkey("inspection")), detector.noise.first(data)
+    if pilot is not None:
+        # A guess from the spread of y alone overshoots, and later passes are slow to take it back.
+        fit = Fit(A(pilot.found.x) + pilot.found.offset, pilot.found.mse * norms, pilot.used)
+        first = choose(pilot.is_blind | ~pilot.found.ok, first, detector.noise.next(data, fit))
+    return norms, state._replace(stand_in=first, x0=x0)
 
 
 @jax.jit
@@ -151,7 +161,9 @@ def _conclude(
     return state._replace(is_due=state.is_due & may_go_on), found
 
 
-def _piloted(detector: Detector, call: Call, method: Auto, max_iters: int) -> tuple[Detector, Call]:
+def _piloted(
+    detector: Detector, call: Call, method: Auto, max_iters: int
+) -> tuple[Detector, _Pilot]:
     """Learn the noise variance, and a start, from the entries that are no mere bounds."""
     data = detector.data
     is_exact = cast(Noise, detector.noise).is_exact(data)
@@ -162,13 +174,17 @@ def _piloted(detector: Detector, call: Call, method: Auto, max_iters: int) -> tu
     # Too few values leave all of y to the noise. A guess that is far too low does less harm.
     is_blind = (data.mean(is_exact) < 0.5) & (pilot.noise_var > spread / 4)
     data = data._replace(variances=data.variances + pilot.noise_var / jnp.where(is_blind, 100, 1))
-    return detector.replace(data=data), call._replace(x0=pilot.x)
+    return detector.replace(data=data), _Pilot(
+        pilot, exact._replace(variances=exact.variances + pilot.noise_var), is_blind
+    )
 
 
 def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solution:
+    pilot = None
     if detector.noise is not None and detector.learns_noise:
-        detector, call = _piloted(detector, call, method, max_iters)
-    norms, state = _begin(detector, call)
+        detector, pilot = _piloted(detector, call, method, max_iters)
+        call = call._replace(x0=pilot.found.x)
+    norms, state = _begin(detector, call, pilot)
 
     def advance(state: _State) -> tuple[_State, Solution]:
         # From `detector` itself, so that a derivative by y gets through.

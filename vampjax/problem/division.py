@@ -20,7 +20,6 @@ from vampjax.problem.base import Problem
 _Result = TypeVar("_Result")
 _AXIS = "vampjax blocks"
 # Fewer rows than this miss their block's variance by over a quarter.
-
 _LEAST_ROWS = 32
 
 
