@@ -122,6 +122,8 @@ def run_admm(
         is_finishing = state.search.phase == DONE
         # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
+        # A hasty solve would stop before it had recovered from all of that.
+        heat = jnp.where(is_hasty, jnp.sqrt(heat), heat)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
         heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
