@@ -156,7 +156,7 @@ def test_a_true_image_never_passes_for_amplified_errors(kind):
     flat, key = Flat.of(A, A(x)), jax.random.key(0)
     is_local = jax.jit(survey)(flat, key).is_local
     assert is_local or kind != "blur"
-    assert is_local * jax.jit(excess_share)(flat, key, flatten(x)) < 0.005
+    assert is_local * jax.jit(excess_share)(flat, key, flatten(x), 2.0) < 0.005
 
 
 @pytest.mark.slow

@@ -20,6 +20,8 @@ _BANDS = 13
 _RISE = 1.3
 # A share of x's variance. A linear deblurring misses about a tenth, and 1 dB is a quarter more.
 _HARMFUL = 0.025
+# The squared mean deviation over the variance. Stars, whose spectrum is rightly flat, have less.
+_SPREAD = 0.2
 
 
 def _response(A: Flat, key: Array) -> tuple[Array, Array]:
@@ -42,27 +44,38 @@ def _response(A: Flat, key: Array) -> tuple[Array, Array]:
     return response, is_uniform & is_low_pass
 
 
-def excess_share(A: Flat, key: Array, x: Array) -> Array:
-    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`."""
+def excess_share(A: Flat, key: Array, x: Array, fall: Array | float = 0.0) -> Array:
+    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`.
+
+    The power of a true signal falls at least as the frequency to the power of −`fall`.
+    """
     response, is_blur = _response(A, key)
     signal = unflatten(x, A.operator.input_shape)
     power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))).ravel() ** 2
     depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
     bands = jnp.clip(depth, 0, _BANDS).astype(int)
-    counts, energies = (
-        jnp.zeros(_BANDS + 1, x.dtype).at[bands].add(values)[:-1] for values in (1, power)
+    grid = jnp.meshgrid(*map(jnp.fft.fftfreq, signal.shape), indexing="ij", sparse=True)
+    frequencies = jnp.sqrt(sum(axis**2 for axis in grid)).ravel().astype(x.dtype)
+    counts, energies, reaches = (
+        jnp.zeros(_BANDS + 1, x.dtype).at[bands].add(values)[:-1]
+        for values in (1, power, frequencies)
     )
+    # What each band would hold of the flattest signal.
+    flattest = counts * ratio(counts, reaches) ** fall
     scatter = 1 + 3 * ratio(1, jnp.sqrt(counts))
-    lowest = jax.lax.cummin(jnp.where(counts > 1, ratio(energies, counts) * scatter, jnp.inf))
-    allowed = jnp.where(counts > 0, _RISE * scatter * counts * lowest, 0)
+    lowest = jax.lax.cummin(jnp.where(counts > 1, ratio(energies, flattest) * scatter, jnp.inf))
+    allowed = jnp.where(counts > 0, _RISE * scatter * flattest * lowest, 0)
     # A few spikes have a spectrum full of fringes, and amplified errors are never sparse.
     is_sparse = jnp.mean(x**2 < 1e-4 * jnp.mean(x**2)) > 0.5
     excess = ratio(jnp.sum(jnp.maximum(energies - allowed, 0)), jnp.sum(power))
     return jnp.where(is_blur & ~is_sparse, excess, 0)
 
 
-def check_amplification(A: Flat, key: Array, run: Run) -> Run:
-    share = excess_share(A, key, run.sound.x)
+def check_amplification(A: Flat, key: Array, run: Run, is_photograph: bool) -> Run:
+    # A net for photographs removes the rise, and leaves amplified errors that are nearly flat.
+    deviations = jnp.abs(run.sound.x - jnp.mean(run.sound.x))
+    is_spread = jnp.mean(deviations) ** 2 > _SPREAD * jnp.mean(deviations**2)
+    share = excess_share(A, key, run.sound.x, 2.0 * (is_photograph & is_spread))
     sound = run.sound._replace(mse=jnp.maximum(run.sound.mse, share * jnp.var(run.sound.x)))
     status = jnp.where(share > _HARMFUL, Status.AMPLIFIED.value, run.status)
     return run._replace(status=status, sound=sound)

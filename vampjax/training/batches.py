@@ -71,13 +71,12 @@ def _spectrum(rng: np.random.Generator, side: int, level: float) -> np.ndarray |
         return float(np.exp(rng.random()))
     if draw > _STRONGER + _COLOURED:
         return 1.0
-    # Blotches, streaks or stripes: a Gaussian bump of any shape, mostly around frequency 0.
+    # Blotches or streaks. A bump away from frequency 0 would teach the net to erase real stripes.
     frequencies = np.stack(np.meshgrid(*[np.fft.fftfreq(side)] * 2), -1)
-    angle, centre = rng.uniform(0, np.pi), (rng.random() < 0.5) * rng.uniform(-0.4, 0.4, 2)
+    angle = rng.uniform(0, np.pi)
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    widths = np.exp(rng.uniform(np.log(0.03), np.log(0.4), 2))
-    bump = np.exp(-np.sum(((frequencies - centre) @ turn / widths) ** 2, -1) / 2)
-    bump += np.roll(bump[::-1, ::-1], 1, (0, 1))
+    widths = np.exp(rng.uniform(np.log(0.04), np.log(0.2), 2))
+    bump = np.exp(-np.sum((frequencies @ turn / widths) ** 2, -1) / 2)
     return rng.uniform(0.7, 1) + rng.uniform(0.1, 0.6) * bump / bump.mean()
 
 
