@@ -139,12 +139,12 @@ def run_admm(
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving.
-        # In the search each round has the same views, or their differences would pass for a drift.
-        turn = jnp.where(is_finishing, t, t % ROUND)
         if prior.knows_errors:
+            # Such nets differ so much from view to view that new phases would pass for a drift.
+            turn = jnp.where(is_finishing, t, t % ROUND)
             estimate, errors = map(setup.confine, prior.with_errors(noisy, level, turn)[:2])
         else:
-            estimate, errors = prior(noisy, level, turn), None
+            estimate, errors = prior(noisy, level, t), None
         level = jnp.where(is_finishing, state.point.level, level)
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
@@ -203,8 +203,8 @@ def run_admm(
             ((call.tol > 0) & is_settled, Status.CONVERGED),
         )
         record = History(point.level, mse, steps, mse, None)
-        if errors is not None and run.sound.errors is not None:
-            errors = recent_mean(run.sound.errors, errors, count)
+        known = run.sound.errors
+        errors = known if errors is None or known is None else recent_mean(known, errors, count)
         is_sound = status <= Status.CONVERGED.value
         report = Report(answer, readings.noise_var, record, status, is_sound, errors)
         is_wild = find_wild(state, residual, unfitted, t)
@@ -223,4 +223,9 @@ def run_admm(
     drift = Drift(start, first_residual, zero)
     plan = Search.start(gain, is_warm)
     state = State(point, point, plan, drift, is_suspect, start, Calm.start(start), jnp.int32(0))
-    return driver.drive(step, state, run, setup, call)
+    state, run = driver.drive(step, state, run, setup, call)
+    critic, last = Prior(call.denoiser, setup), state.point
+    if critic.knows_errors and not prior.knows_errors:
+        errors = setup.confine(critic.with_errors(last.estimate + last.dual, last.level)[1])
+        run = run._replace(sound=run.sound._replace(errors=errors))
+    return state, run

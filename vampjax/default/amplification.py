@@ -71,11 +71,11 @@ def excess_share(A: Flat, key: Array, x: Array, fall: Array | float = 0.0) -> Ar
     return jnp.where(is_blur & ~is_sparse, excess, 0)
 
 
-def check_amplification(A: Flat, key: Array, run: Run, is_photograph: bool) -> Run:
-    # A net for photographs removes the rise, and leaves amplified errors that are nearly flat.
+def check_amplification(A: Flat, key: Array, run: Run, hides_rise: bool) -> Run:
+    # Nets trained on coloured noise flatten the rise, so x must fall as a photograph does.
     deviations = jnp.abs(run.sound.x - jnp.mean(run.sound.x))
     is_spread = jnp.mean(deviations) ** 2 > _SPREAD * jnp.mean(deviations**2)
-    share = excess_share(A, key, run.sound.x, 2.0 * (is_photograph & is_spread))
+    share = excess_share(A, key, run.sound.x, 2.0 * (hides_rise & is_spread))
     sound = run.sound._replace(mse=jnp.maximum(run.sound.mse, share * jnp.var(run.sound.x)))
     status = jnp.where(share > _HARMFUL, Status.AMPLIFIED.value, run.status)
     return run._replace(status=status, sound=sound)

@@ -144,8 +144,8 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
 
 @jax.jit
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
-    is_photograph = getattr(call.denoiser, "is_trained", False)
-    run = check_amplification(inputs.A, call.key, state.run, is_photograph)
+    hides_rise = Prior(call.denoiser, inputs.setup()).steady.knows_errors
+    run = check_amplification(inputs.A, call.key, state.run, hides_rise)
     return state._replace(stage=jnp.int32(_NONE), run=run)
 
 

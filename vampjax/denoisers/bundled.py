@@ -58,7 +58,13 @@ class BundledDnCNN(struct.PyTreeNode):
     fine: TrainedNet
     light: TrainedNet
     switch: Array | float = 1.3
+    calmer: "BundledDnCNN | None" = None
     is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = takes_map = True
+
+    @property
+    def steady(self) -> "BundledDnCNN":
+        """For errors that are not white, into which the sharper nets draw stripes."""
+        return self if self.calmer is None else self.calmer
 
     @property
     def knows_errors(self) -> bool:
@@ -137,10 +143,14 @@ def _read(path: str | Path) -> BundledDnCNN:
         raise ValueError(f"{path} is an incomplete weights file ({error!r})") from error
 
 
+def _read_packaged(name: str) -> BundledDnCNN:
+    with resources.as_file(resources.files("vampjax") / "data" / name) as path:
+        return _read(path)
+
+
 @functools.cache
 def _packaged() -> BundledDnCNN:
-    with resources.as_file(resources.files("vampjax") / "data" / "dncnn.npz") as path:
-        return _read(path)
+    return _read_packaged("dncnn.npz").replace(calmer=_read_packaged("dncnn-steady.npz"))
 
 
 def dncnn(path: str | Path | None = None) -> BundledDnCNN:
