@@ -30,7 +30,8 @@ def denoising(args: argparse.Namespace, results: Results) -> None:
         return np.mean([psnr(denoiser(noisy, sigma**2), x) for noisy, x in pairs])
 
     sigmas = (1, 5, 15, 25, 50, 90, 200, 500, 1500)
-    denoisers = {"`dncnn()`": vj.dncnn(), "DnCNN-20": vj.load_dncnn(args.data / "dncnn20")}
+    denoisers = {"`dncnn()`": vj.dncnn(), "`dncnn().steady`": vj.dncnn().steady}
+    denoisers["DnCNN-20"] = vj.load_dncnn(args.data / "dncnn20")
     rows = [
         (name, *(f"{results.get(f'{name} σ={s}', score, denoiser, s / 255):.2f}" for s in sigmas))
         for name, denoiser in denoisers.items()
