@@ -181,8 +181,9 @@ def test_the_papers_bank_picks_its_net_inside_jit(data):
         assert psnr(apply(bank, noisy(x, sigma / 255), (sigma / 255) ** 2), x) > least
 
 
-def test_dncnn_has_no_jump_between_its_two_nets():
-    x = noisy(camera(), 0.25)
-    estimates = np.array([vj.dncnn()(x, sigma**2) for sigma in np.linspace(0.22, 0.34, 60)])
+@pytest.mark.parametrize(("nets", "least"), [(vj.dncnn(), 0.25), (vj.dncnn().steady, 0.22)])
+def test_dncnn_has_no_jump_between_its_two_nets(nets, least):
+    x, sigmas = noisy(camera(), 0.25), np.linspace(least, least + 0.12, 60)  # around the blend
+    estimates = np.array([nets(x, sigma**2) for sigma in sigmas])
     changes = np.linalg.norm(np.diff(estimates, axis=0), axis=(1, 2))
     assert np.max(changes[1:] / changes[:-1]) < 1.5
