@@ -25,6 +25,11 @@ def pytest_configure():
         os.environ["XLA_FLAGS"] = QUICK_COMPILATION if trial.returncode == 0 else ""
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache_folder(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture
 def float64():
     # Not the context manager, which host callbacks on other threads do not see.

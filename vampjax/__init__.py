@@ -1,74 +1,34 @@
 """Recover a signal or image x from few, noisy, ill-conditioned measurements y = Ax + w."""
 
-from vampjax.batch import distribute
-from vampjax.default.auto import Auto
-from vampjax.denoisers.bank import load_dncnn
-from vampjax.denoisers.bounds import bounded
-from vampjax.denoisers.bundled import dncnn
-from vampjax.denoisers.host import host_denoiser
-from vampjax.denoisers.mixture import sparse
-from vampjax.denoisers.separable import bernoulli_gaussian, soft_threshold
-from vampjax.denoisers.wavelet import wavelet
-from vampjax.linear.adaptive import AdaptiveCG
-from vampjax.linear.cg import CG
-from vampjax.linear.exact import Exact
-from vampjax.linear.warm import WarmCG
-from vampjax.noise.clipped import clipped
-from vampjax.noise.poisson import poisson
-from vampjax.operators.adapters import as_operator
-from vampjax.operators.algebra import stack
-from vampjax.operators.base import Operator
-from vampjax.operators.blocks import blocks
-from vampjax.operators.convolution import convolution
-from vampjax.operators.fijl import fijl
-from vampjax.operators.fourier import fourier
-from vampjax.operators.hadamard import hadamard
-from vampjax.operators.measure import measure
-from vampjax.operators.nufft import nufft
-from vampjax.operators.partition import blockwise
-from vampjax.operators.radon import radon
-from vampjax.problem.checks import check_adjoint
-from vampjax.solution import History, Solution, SolveWarning, Status
-from vampjax.solver import solve
-from vampjax.theory.evolution import StateEvolution, state_evolution
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from vampjax import collector, interrupts
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CG",
-    "AdaptiveCG",
-    "Auto",
-    "Exact",
-    "History",
-    "Operator",
-    "Solution",
-    "SolveWarning",
-    "StateEvolution",
-    "Status",
-    "WarmCG",
-    "as_operator",
-    "bernoulli_gaussian",
-    "blocks",
-    "blockwise",
-    "bounded",
-    "check_adjoint",
-    "clipped",
-    "convolution",
-    "distribute",
-    "dncnn",
-    "fijl",
-    "fourier",
-    "hadamard",
-    "host_denoiser",
-    "load_dncnn",
-    "measure",
-    "nufft",
-    "poisson",
-    "radon",
-    "soft_threshold",
-    "solve",
-    "sparse",
-    "stack",
-    "state_evolution",
-    "wavelet",
-]
+if TYPE_CHECKING:
+    from vampjax.api import *  # noqa: F403
+else:
+    # JAX is imported on first use, so that the command line can take charge of Ctrl-C before.
+
+    def _load() -> None:
+        with interrupts.noticed(), collector.paused():
+            api = importlib.import_module("vampjax.api")
+        for name in (*api.__all__, "__all__"):
+            globals().setdefault(name, getattr(api, name))
+
+    def __getattr__(name: str) -> Any:
+        # Our modules ask for each other this way too, while the public names are still loading.
+        modules = pkgutil.iter_modules(__spec__.submodule_search_locations)
+        if any(module.name == name and not module.ispkg for module in modules):
+            return importlib.import_module(f"vampjax.{name}")
+        _load()
+        if name not in globals():
+            raise AttributeError(f"module 'vampjax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return sorted(globals())

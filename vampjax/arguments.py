@@ -14,7 +14,9 @@ from jax.tree_util import Partial
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """A traced array passes for an `Array`, but has no value to wait for."""
+    leaves = jax.tree.leaves(trees)
+    return any(isinstance(v, Array) and not hasattr(v, "block_until_ready") for v in leaves)
 
 
 def as_shape(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ...]:

@@ -2,11 +2,12 @@
 
 import functools
 import math
+import operator
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import Partial
 
 from vampjax import paper
@@ -20,8 +21,9 @@ from vampjax.driver import Call
 from vampjax.gradients.closures import open_denoiser, open_operator, opened
 from vampjax.gradients.rule import Arguments, differentiable
 from vampjax.linear.base import Method
-from vampjax.operators.base import Operator
+from vampjax.operators.base import Operator, is_large
 from vampjax.problem.setup import Inputs
+from vampjax.programs import is_transformed, program
 from vampjax.solution import Solution
 
 # From this size one problem keeps a CPU busy, and a batch would only wait for its slowest member.
@@ -53,14 +55,7 @@ def run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
     return differentiable(opened(solve, given, call), tuple(leaves), _inputs, arguments)
 
 
-def is_transformed() -> bool:
-    """The arguments do not show it, if only a user's closure holds what is traced."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state != get_opaque_trace_state()
-
-
-@jax.jit
+@program(is_optimised=lambda given: is_large(given.A))
 def _inputs(given: Given, call: Call) -> Inputs:
     shape = given.A.input_shape
     channels = shape[-1] if is_multichannel(shape) else 1
@@ -68,11 +63,24 @@ def _inputs(given: Given, call: Call) -> Inputs:
 
 
 def _run(given: Given, call: Call, method: Method, max_iters: int) -> _Result:
+    if (shapes := _inputs.prepare(given, call)) is not None and isinstance(method, Auto):
+        policy.prepare(shapes, call, max_iters)
+    inputs, ending = _inputs(given, call), None
     if isinstance(method, Auto):
-        inputs = equalised(_inputs(given, call), call)
+        inputs = equalised(inputs, call)
         solution, ending = policy.solve(inputs, call, method, max_iters)
-        return reweighed(solution, inputs), ending
-    return paper.solve(_inputs(given, call), call, method, max_iters), None
+        solution = reweighed(solution, inputs)
+    else:
+        solution = paper.solve(inputs, call, method, max_iters)
+    history = jax.tree.map(lambda rows: _first(rows, max_iters), solution.history)
+    return solution.replace(history=history), ending
+
+
+def _first(rows: Array, count: int) -> Array:
+    """Cut on the host, where a new length compiles nothing."""
+    if len(rows) == count:
+        return rows
+    return jax.device_put(np.asarray(rows)[:count], rows.sharding if rows.committed else None)
 
 
 @jax.jit(static_argnums=(2, 3))
@@ -82,9 +90,5 @@ def _traced_run(given: Given, call: Call, method: Method, max_iters: int) -> _Re
     if not (is_large and jax.default_backend() == "cpu" and jax.device_count() == 1):
         return staged(given, call)
     # A user's closures may hold batched values, which a batching rule must get as arguments.
-    program, result = jax.make_jaxpr(staged, return_shape=True)(given, call)
-    one_by_one = jax.custom_batching.sequential_vmap(
-        lambda closed, leaves: jax.core.eval_jaxpr(program.jaxpr, closed, *leaves)
-    )
-    leaves = one_by_one(program.consts, jax.tree.leaves((given, call)))
-    return jax.tree.unflatten(jax.tree.structure(result), leaves)
+    one_by_one = jax.custom_batching.sequential_vmap(operator.call)
+    return one_by_one(opened(staged, given, call), given, call)

@@ -1,10 +1,11 @@
 """The outer loop of every stage, which keeps the count, the history and the last sound x."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import time
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vampjax import progress
@@ -12,11 +13,15 @@ from vampjax.denoisers.divergence import Denoiser
 from vampjax.operators.flat import choose, ratio, root_mean_square
 from vampjax.prior import Prior
 from vampjax.problem.setup import Setup
+from vampjax.programs import Program, is_eager, program
 from vampjax.solution import RUNNING, History, Status
 
-_State = TypeVar("_State")
+_Result = TypeVar("_Result")
 # For a solve that carries on from another, or that another carries on from. It costs about 0.1 dB.
 LOOSE_TOL = 0.03
+# An eager solve comes back to Python this often, which is when Ctrl-C can stop it.
+_SECONDS_PER_LEG, _LONGEST_LEG = 0.2, 64
+_EAGER_CAPACITY = 1024
 
 
 class Call(NamedTuple):
@@ -26,7 +31,7 @@ class Call(NamedTuple):
     tol: Array
     key: Array
     truth: Array | None
-    listener: Array | None
+    max_iters: Array | np.int32
     x0: Array | None = None
 
     def subkey(self, purpose: str) -> Array:
@@ -62,8 +67,35 @@ class Run(NamedTuple):
     history: History  # row t is the state after t iterations
 
     @property
-    def max_iters(self) -> int:
+    def capacity(self) -> int:
         return len(self.history.mse) - 1
+
+
+class Stage(Protocol):
+    """A pytree of all that stays the same from one iteration to the next."""
+
+    @property
+    def setup(self) -> Setup: ...
+
+    @property
+    def call(self) -> Call: ...
+
+    def step(self, state: Any, run: Run) -> tuple[Any, Report]: ...
+
+
+class Loop(NamedTuple):
+    state: Any
+    run: Run
+
+    @classmethod
+    def of(cls, state: Any, run: Run) -> "Loop":
+        """With arrays of its own, which the steps overwrite, in the types that a step returns."""
+        return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), cls(state, run))
+
+
+def capacity(max_iters: int) -> int:
+    """Rows of history. Eager solves have spare ones, so that `max_iters` is not compiled in."""
+    return max(_EAGER_CAPACITY, 1 << (int(max_iters) - 1).bit_length()) if is_eager() else max_iters
 
 
 def _nmse(setup: Setup, call: Call, flat: Array) -> Array | None:
@@ -75,11 +107,11 @@ def _nmse(setup: Setup, call: Call, flat: Array) -> Array | None:
     return (ratio(errors, size) ** 2).astype(flat.dtype)
 
 
-def start(setup: Setup, call: Call, max_iters: int, with_errors: bool = False) -> Run:
+def start(setup: Setup, call: Call, capacity: int, with_errors: bool = False) -> Run:
     zero, none = jnp.zeros_like(setup.x_unit), jnp.zeros((), jnp.int32)
     origin = jnp.zeros(setup.problem.A.columns, zero.dtype)
     blank = History(zero, zero, none, zero, _nmse(setup, call, origin))
-    history = jax.tree.map(lambda value: jnp.full(max_iters + 1, value), blank)
+    history = jax.tree.map(lambda value: jnp.full(capacity + 1, value), blank)
     is_out_of_range = (setup.status == RUNNING) & ~Prior(call.denoiser, setup).is_in_range
     status = jnp.where(is_out_of_range, Status.OUT_OF_RANGE.value, setup.status)
     errors = origin if with_errors else None
@@ -96,33 +128,66 @@ def first_guess(setup: Setup, call: Call, plain: Array) -> tuple[Array, Array]:
     return jnp.where(is_warm, guess, plain), is_warm
 
 
-def drive(
-    step: Callable[[_State, Run], tuple[_State, Report]],
-    state: _State,
-    run: Run,
-    setup: Setup,
-    call: Call,
-) -> tuple[_State, Run]:
-    """Call `step` until it reports a status, or the iterations are used up."""
+def _iterate(stage: Stage, loop: Loop) -> Loop:
+    state, report = stage.step(*loop)
+    run, number = loop.run, loop.run.iteration + 1
+    record = report.record.replace(nmse=_nmse(stage.setup, stage.call, report.x))
+    history = jax.tree.map(lambda rows, row: rows.at[number].set(row), run.history, record)
+    latest = Iterate(report.x, number, record.mse, report.noise_var, report.errors)
+    sound = choose(report.is_sound, latest, run.sound)
+    return Loop(state, Run(number, report.status, sound, history))
 
-    def iterate(loop: tuple[_State, Run]) -> tuple[_State, Run]:
-        state, report = step(*loop)
-        run, number = loop[1], loop[1].iteration + 1
-        if call.listener is not None:
-            progress.notify(call.listener, number, setup.variance(report.record.mse))
-        record = report.record.replace(nmse=_nmse(setup, call, report.x))
-        history = jax.tree.map(lambda rows, row: rows.at[number].set(row), run.history, record)
-        latest = Iterate(report.x, number, record.mse, report.noise_var, report.errors)
-        return state, Run(
-            number, report.status, choose(report.is_sound, latest, run.sound), history
-        )
 
-    def iterate_if_running(loop: tuple[_State, Run], t: Array) -> tuple[tuple[_State, Run], None]:
-        def is_due(loop: tuple[_State, Run]) -> Array:
-            return (loop[1].status == RUNNING) & (loop[1].iteration == t)
+@program(static=(3,), donated=(1,))
+def _advance(stage: Stage, loop: Loop, count: Any, longest: int) -> tuple[Loop, tuple[Array, ...]]:
+    """Up to `count` ≤ `longest` iterations. Also their span, whether more are due, and the MSE."""
+    first = loop.run.iteration
+
+    def is_running(run: Run) -> Array:
+        return (run.status == RUNNING) & (run.iteration < stage.call.max_iters)
+
+    def iterate_if_running(loop: Loop, t: Array) -> tuple[Loop, None]:
+        def is_due(loop: Loop) -> Array:
+            return is_running(loop.run) & (loop.run.iteration == first + t) & (t < count)
 
         # Unlike a cond, a loop of at most one trip costs nothing under vmap once all are done.
-        return lax.while_loop(is_due, iterate, loop), None
+        return lax.while_loop(is_due, lambda loop: _iterate(stage, loop), loop), None
 
-    times = jnp.arange(run.max_iters, dtype=jnp.int32)
-    return lax.scan(iterate_if_running, (state, run), times)[0]
+    loop, _ = lax.scan(iterate_if_running, loop, jnp.arange(longest, dtype=jnp.int32))
+    run = loop.run
+    mse = stage.setup.variance(run.history.mse[run.iteration])
+    return loop, (first, run.iteration, is_running(run), mse)
+
+
+def _drive(stage: Stage, loop: Loop) -> Loop:
+    """Step until the stage reports a status, or the iterations are used up."""
+    if not is_eager():
+        return _advance(stage, loop, stage.call.max_iters, loop.run.capacity)[0]
+    watcher, count, is_running = progress.current(), 0, True
+    # The first leg has no iterations, so that compilation is not timed as one.
+    while is_running:
+        started = time.perf_counter()
+        loop, news = _advance(stage, loop, np.int32(count), _LONGEST_LEG)
+        first, last, is_running, mse = jax.device_get(news)
+        fitting = int(count * _SECONDS_PER_LEG / (time.perf_counter() - started))
+        watcher.solving()
+        if last > first:
+            watcher.reached(int(last), float(mse))
+        # A solve's iterations differ in length, so the legs grow by stages.
+        most = 1 if watcher.wants_every_iteration else min(4 * count, _LONGEST_LEG)
+        count = max(min(fitting, most), 1)
+    return loop
+
+
+def run_stage(
+    begin: Program[..., tuple[Any, Loop]],
+    end: Program[..., _Result],
+    arguments: tuple[Any, ...],
+    settings: tuple[Any, ...],
+) -> _Result:
+    """`begin(*arguments, *settings)` gives a stage and its loop, for `end(*arguments, both)`."""
+    if (shapes := begin.prepare(*arguments, *settings)) is not None:
+        _advance.prepare(*shapes, np.int32(0), _LONGEST_LEG)
+        end.prepare(*arguments, *shapes)
+    stage, loop = begin(*arguments, *settings)
+    return end(*arguments, stage, _drive(stage, loop))

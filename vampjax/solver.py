@@ -4,11 +4,11 @@ import math
 import warnings
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vampjax import interrupts
 from vampjax.arguments import as_key, check_count, check_number, is_traced
 from vampjax.default.auto import Auto
 from vampjax.denoisers.bounds import Bounded
@@ -20,7 +20,7 @@ from vampjax.noise import passes
 from vampjax.noise.arguments import checked_detector, checked_noise_var
 from vampjax.noise.model import Noise
 from vampjax.operators.base import Operator, check_operator, checked_array, with_field
-from vampjax.progress import Listener, listening
+from vampjax.progress import Listener, watching
 from vampjax.solution import Solution, SolveWarning, Status
 
 _MAX_ITERS, _TOL = 100, 1e-3
@@ -94,30 +94,28 @@ def solve(
 
     given = Given(A, y, is_masked, noise_var)
     detector = checked_detector(given, noise, fit_offset)
-    call = Call(denoiser, jnp.asarray(tol, y.real.dtype), key, truth, None, x0)
+    real = jnp.finfo(y.dtype).dtype
+    tol = tol.astype(real) if isinstance(tol, Array) else real.type(tol)
+    call = Call(denoiser, tol, key, truth, np.int32(max_iters), x0)
     if progress and is_traced(given, detector, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):
-        plain = call._replace(tol=jnp.asarray(_TOL, y.real.dtype), truth=None)
-        given = given._replace(noise_var=run(given, plain, Auto(), _MAX_ITERS).noise_var)
+        plain = call._replace(tol=real.type(_TOL), truth=None, max_iters=np.int32(_MAX_ITERS))
+        with interrupts.noticed():
+            given = given._replace(noise_var=run(given, plain, Auto(), _MAX_ITERS).noise_var)
 
-    def solved(call: Call) -> Solution:
+    with interrupts.noticed(), watching(progress, max_iters):
         if detector is None:
-            return run(given, call, method, max_iters)
-        return passes.solve(detector, call, cast(Auto, method), max_iters)
-
-    if progress:
-        with listening(progress, max_iters) as listener:
-            solution = jax.block_until_ready(solved(call._replace(listener=jnp.asarray(listener))))
-    else:
-        solution = solved(call)
+            solution = run(given, call, method, max_iters)
+        else:
+            solution = passes.solve(detector, call, cast(Auto, method), max_iters)
     if noise_var is not None and noise is None:
         solution = solution.replace(noise_var=noise_var)
     if isinstance(denoiser, Bounded):
         # Changes of unit and running means can round past a limit.
         solution = solution.replace(x=denoiser.clip(solution.x))
-    if not is_traced(solution) and not solution.ok:
-        if solution.status == Status.NONFINITE_MEASUREMENTS.value:
+    if not is_traced(solution) and int(solution.status) > Status.MAX_ITERS:
+        if int(solution.status) == Status.NONFINITE_MEASUREMENTS:
             raise ValueError(solution.message)
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution

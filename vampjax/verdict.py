@@ -58,7 +58,7 @@ def solution(
     inputs: Inputs, setup: Setup, run: Run, calibrated: Array, outliers: Array
 ) -> Solution:
     """A closed run in the user's units."""
-    sound, times = run.sound, jnp.arange(1, run.max_iters + 1)
+    sound, times = run.sound, jnp.arange(1, run.capacity + 1)
     kept = jax.tree.map(lambda rows: rows[jnp.minimum(times, sound.number)], run.history)
     mse, parts = setup.variance(sound.mse), inputs.A.parts[1]
     learned = sound.noise_var * parts * setup.y_unit * setup.y_unit

@@ -1,12 +1,10 @@
 """Measure an image, recover it, and draw the result."""
 
 import argparse
-import os
 import time
 from importlib import resources
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import vampjax as vj
@@ -30,16 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_measurement_options(parser)
 
 
-def _compile_quickly() -> None:
-    """Trade a few percent of a short solve for a third of its compilation."""
-    # XLA aborts on a flag it does not know, so other versions are left alone.
-    if jax.__version_info__[:2] == (0, 10):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
-
-
 def run(args: argparse.Namespace) -> int:
-    _compile_quickly()
     check_targets([args.output], [args.image])
     if args.output.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
         raise ValueError(f"cannot draw to {args.output}: end it in .png, .jpg, .pdf or .svg")

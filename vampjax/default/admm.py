@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from flax import struct
 from jax import Array
 
 from vampjax import driver
@@ -18,9 +19,10 @@ from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
-from vampjax.driver import Call, Report, Run
+from vampjax.driver import Call, Loop, Report, Run
 from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
+from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over, row_variances
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.spectrum import bulk_gain
@@ -86,56 +88,59 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: 
     )
 
 
-def run_admm(
-    inputs: Inputs,
-    setup: Setup,
-    reach: Array,
-    is_suspect: Array,
-    call: Call,
-    method: Auto,
-    run: Run,
-) -> tuple[State, Run]:
-    """It starts from x0 or afresh: an earlier stage's estimate has seen the rows to be left out.
+class Admm(struct.PyTreeNode):
+    inputs: Inputs
+    setup: Setup
+    call: Call
+    reach: Array
+    is_suspect: Array  # stay out until the search is over, and then if x disagrees with them
+    first: Array  # the iterations of earlier stages
+    flat: Array  # the constant x that best explains y
+    first_residual: Array  # what that leaves of y
+    spread: Array  # its mean square
+    holdout: Holdout
+    row_gain: Array
+    doubt: Array
+    is_warm: Array
+    method: Auto = struct.field(pytree_node=False)
 
-    Rows that are `is_suspect` stay out until the search is over, and then if x disagrees with them.
-    """
-    problem, prior, first = setup.problem, Prior(call.denoiser, setup).steady, run.iteration
-    flat = setup.confine(Offsets.of(problem).start(problem))
-    is_inside, first_residual = setup.confine(jnp.ones_like(flat)) > 0, problem.y - problem.A(flat)
-    # Products with the rest of x alone keep the rounding of a large pedestal out of every misfit.
-    centred = problem.replace(y=first_residual)
-    key = jax.random.fold_in(call.subkey("method"), 1)
-    holdout, gain = (
-        Holdout.of(inputs, first_residual, problem.live_rows, key),
-        bulk_gain(problem.A, key),
-    )
-    spread = mean_over(first_residual**2, problem.live_rows)
-    row_gain = gain * flat.size / jnp.sum(problem.live_rows)
-    doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
-    last_search = run.max_iters - 1 - jnp.minimum(4 * ROUND, (run.max_iters - first + 1) // 2)
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.call.denoiser, self.setup).steady
 
-    start, is_warm = driver.first_guess(setup, call, flat)
-    # Trials seek gains that so loose a tolerance gives up.
-    is_hasty = is_warm & (call.tol >= tuning.GAIN)
+    @property
+    def centred(self) -> Problem:
+        """Products with the rest of x alone keep a large pedestal's rounding out of misfits."""
+        return self.setup.problem.replace(y=self.first_residual)
 
-    def alternate(state: State, t: Array) -> tuple[_Point, Array, Array, Array | None]:
+    @property
+    def is_inside(self) -> Array:
+        return self.setup.confine(jnp.ones_like(self.flat)) > 0
+
+    @property
+    def is_hasty(self) -> Array:
+        """Trials seek gains that so loose a tolerance gives up."""
+        return self.is_warm & (self.call.tol >= tuning.GAIN)
+
+    def _alternate(self, state: State, t: Array) -> tuple[_Point, Array, Array, Array | None]:
+        setup, centred, prior, flat = self.setup, self.centred, self.prior, self.flat
         is_finishing = state.search.phase == DONE
         # The rows that come in need a round at a higher level, to undo earlier guesses.
         heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
         # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(is_hasty, jnp.sqrt(heat), heat)
+        heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
         heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
-        is_seen = ~state.is_wild & (is_finishing | ~holdout.is_held)
+        is_seen = ~state.is_wild & (is_finishing | ~self.holdout.is_held)
 
-        target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, method.max_steps)
+        target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, self.method.max_steps)
         guess = point.fit - flat
         rest, steps, unfitted = solve_normal(centred, is_seen, point.penalty, target, guess, most)
         fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
-        first_level = mean_over(rest**2, is_inside) + problem.rounding_var
-        first_level *= jnp.where(is_warm, tuning.WARM_LEVEL, 1)
+        first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
+        first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving.
@@ -149,66 +154,97 @@ def run_admm(
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
 
-    def search(state: State, residual: Array, t: Array) -> State:
+    def _search(self, state: State, residual: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
-        dual, contrast = mean_over(jnp.stack([point.dual, point.estimate - flat]) ** 2, is_inside)
+        parts = jnp.stack([point.dual, point.estimate - self.flat])
+        dual, contrast = mean_over(parts**2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
-        tame = jax.tree.map(lambda rows: rows & ~state.is_wild, holdout)
-        readings = readings.next(problem, tame, residual, dual / point.level, contrast, spread)
-        drift = state.drift.next(point.estimate, residual, tame, row_gain, t)
+        tame = jax.tree.map(lambda rows: rows & ~state.is_wild, self.holdout)
+        readings = readings.next(
+            self.centred, tame, residual, dual / point.level, contrast, self.spread
+        )
+        drift = state.drift.next(point.estimate, residual, tame, self.row_gain, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(
-            size=drift.size * jnp.where(is_warm, (t >= 2 * ROUND) * tuning.WARM_DRIFT, 1)
+            size=drift.size * jnp.where(self.is_warm, (t >= 2 * ROUND) * tuning.WARM_DRIFT, 1)
         )
         state = state._replace(point=point._replace(readings=readings), drift=drift)
-        return _retune(state, first + t >= last_search, is_hasty, doubt, prior.least_penalty)
+        most = self.call.max_iters
+        is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
+        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior.least_penalty)
 
-    def find_wild(state: State, residual: Array, unfitted: Array, t: Array) -> Array:
+    def _find_wild(self, state: State, residual: Array, unfitted: Array, t: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
-        variances = row_variances(residual, reach, holdout.is_held)
+        holdout, inputs = self.holdout, self.inputs
+        variances = row_variances(residual, self.reach, holdout.is_held)
         variances = jnp.maximum(variances, state.point.readings.unseen)
         is_spike = (state.search.phase != DONE) | (residual**2 > _SUSPECT**2 * variances)
         # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
         # A tuned fit takes that back, so what it leaves too gets no such excuse.
         was_fitted = (t > 1) & (~holdout.is_held | (state.finishing > 1))
         is_left = was_fitted & (unfitted**2 > _WILD**2 * variances)
-        variances = jnp.maximum(variances, ~is_left * state.point.level * row_gain)
+        variances = jnp.maximum(variances, ~is_left * state.point.level * self.row_gain)
         is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         is_wild &= jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
-        return is_wild | (is_suspect & is_spike)
+        return is_wild | (self.is_suspect & is_spike)
 
-    def step(state: State, run: Run) -> tuple[State, Report]:
-        t = run.iteration - first
-        point, steps, unfitted, errors = alternate(state, t)
-        state, residual = state._replace(point=point), centred.y - problem.A(point.estimate - flat)
+    def step(self, state: State, run: Run) -> tuple[State, Report]:
+        t, tol = run.iteration - self.first, self.call.tol
+        point, steps, unfitted, errors = self._alternate(state, t)
+        state = state._replace(point=point)
+        residual = self.centred.y - self.centred.A(point.estimate - self.flat)
         finished = state._replace(finishing=state.finishing + 1)
-        state = choose(state.search.phase == DONE, finished, search(state, residual, t))
+        state = choose(state.search.phase == DONE, finished, self._search(state, residual, t))
 
         count = jnp.maximum(state.finishing - ROUND - 1, 0)
         answer = recent_mean(state.answer, point.estimate, count)
-        if getattr(prior.denoiser, "is_trained", False):
+        if getattr(self.prior.denoiser, "is_trained", False):
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
         readings, change = state.point.readings, jnp.mean((answer - state.answer) ** 2)
         # A rough guide: the larger of what the denoiser lets through and what unseen rows show.
         mse = jnp.maximum(
-            readings.room * point.level, (readings.unseen - readings.noise_var) / row_gain
+            readings.room * point.level, (readings.unseen - readings.noise_var) / self.row_gain
         )
-        is_settled = (state.finishing >= 3 * ROUND) & (change <= call.tol * mse + rounding(answer))
+        is_settled = (state.finishing >= 3 * ROUND) & (change <= tol * mse + rounding(answer))
         status = first_status(
             (~jnp.isfinite(point.fit).all(), Status.DIVERGED),
             (~jnp.isfinite(point.estimate).all(), Status.NONFINITE_DENOISER),
             (~jnp.isfinite(mse + change), Status.DIVERGED),
-            ((call.tol > 0) & is_settled, Status.CONVERGED),
+            ((tol > 0) & is_settled, Status.CONVERGED),
         )
         record = History(point.level, mse, steps, mse, None)
         known = run.sound.errors
         errors = known if errors is None or known is None else recent_mean(known, errors, count)
         is_sound = status <= Status.CONVERGED.value
         report = Report(answer, readings.noise_var, record, status, is_sound, errors)
-        is_wild = find_wild(state, residual, unfitted, t)
+        is_wild = self._find_wild(state, residual, unfitted, t)
         return state._replace(answer=answer, is_wild=is_wild), report
+
+
+def start(
+    inputs: Inputs,
+    setup: Setup,
+    reach: Array,
+    is_suspect: Array,
+    call: Call,
+    method: Auto,
+    run: Run,
+) -> tuple[Admm, Loop]:
+    """From x0 or afresh: an earlier stage's estimate has seen the rows to be left out."""
+    problem = setup.problem
+    flat = setup.confine(Offsets.of(problem).start(problem))
+    first_residual = problem.y - problem.A(flat)
+    key = jax.random.fold_in(call.subkey("method"), 1)
+    holdout, gain = (
+        Holdout.of(inputs, first_residual, problem.live_rows, key),
+        bulk_gain(problem.A, key),
+    )
+    row_gain = gain * flat.size / jnp.sum(problem.live_rows)
+    doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
+
+    guess, is_warm = driver.first_guess(setup, call, flat)
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero = jnp.zeros_like(gain)
@@ -216,16 +252,25 @@ def run_admm(
     penalty = gain / 2
     if call.x0 is not None:
         # At the low first level, a typical penalty would let heavy noise undo x0.
-        misfit = mean_over((problem.y - problem.A(start)) ** 2, problem.live_rows)
-        level = tuning.WARM_LEVEL * mean_over((start - flat) ** 2, is_inside)
+        misfit = mean_over((problem.y - problem.A(guess)) ** 2, problem.live_rows)
+        level = tuning.WARM_LEVEL * mean_over(
+            (guess - flat) ** 2, setup.confine(jnp.ones_like(flat)) > 0
+        )
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
-    point = _Point(start, start, jnp.zeros_like(flat), zero, penalty, readings)
-    drift = Drift(start, first_residual, zero)
+    point = _Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
+    drift = Drift(guess, first_residual, zero)
     plan = Search.start(gain, is_warm)
-    state = State(point, point, plan, drift, is_suspect, start, Calm.start(start), jnp.int32(0))
-    state, run = driver.drive(step, state, run, setup, call)
-    critic, last = Prior(call.denoiser, setup), state.point
-    if critic.knows_errors and not prior.knows_errors:
-        errors = setup.confine(critic.with_errors(last.estimate + last.dual, last.level)[1])
-        run = run._replace(sound=run.sound._replace(errors=errors))
-    return state, run
+    state = State(point, point, plan, drift, is_suspect, guess, Calm.start(guess), jnp.int32(0))
+    spread = mean_over(first_residual**2, problem.live_rows)
+    found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
+    stage = Admm(inputs, setup, call, reach, is_suspect, run.iteration, *found, method)
+    return stage, Loop.of(state, run)
+
+
+def conclude(stage: Admm, state: State, run: Run) -> Run:
+    """Ask for the errors of x, if only the denoiser's steady form does not predict them."""
+    critic, last = Prior(stage.call.denoiser, stage.setup), state.point
+    if not critic.knows_errors or stage.prior.knows_errors:
+        return run
+    errors = stage.setup.confine(critic.with_errors(last.estimate + last.dual, last.level)[1])
+    return run._replace(sound=run.sound._replace(errors=errors))

@@ -3,19 +3,21 @@
 VAMP has one variance for all entries, which holds only if A measures them about equally well.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.arguments import is_traced
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call
+from vampjax.operators.base import is_large
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.columns import equalising_scales, look_alike
 from vampjax.problem.setup import Inputs
+from vampjax.programs import Program, program
 from vampjax.solution import Solution
 
-_look_alike, _scales = jax.jit(look_alike), jax.jit(equalising_scales)
+_look_alike = Program(look_alike, is_optimised=lambda A: is_large(A.operator))
+_scales = Program(equalising_scales)
 
 
 def equalised(inputs: Inputs, call: Call) -> Inputs:
@@ -40,7 +42,7 @@ def reweighed(solution: Solution, inputs: Inputs) -> Solution:
     return solution if inputs.A.scales is None else _reweighed(solution, inputs.A.scales)
 
 
-@jax.jit
+@program(is_optimised=False)
 def _reweighed(solution: Solution, scales: Array) -> Solution:
     # `Setup.variance` spreads an error evenly. But a large entry keeps its noise, and a small one
     # is itself the error.

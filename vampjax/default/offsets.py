@@ -45,8 +45,12 @@ class Offsets(NamedTuple):
         first_moments = jnp.diag(gram)
         # The second term is for planes that A cannot tell apart, such as colours it sums.
         ridge = identity * (_RIDGE + 1e-6 * first_moments * (count - 1))
-        levels = height * lapack.solve(gram + ridge, jnp.sum(images * problem.y, axis=-1))
-        return cls(first_moments, second_moments, levels)
+        overlaps = jnp.sum(images * problem.y, axis=-1)
+        # JAX imports SciPy for its first factorization, which takes as long as a small solve.
+        levels = (
+            overlaps / (gram + ridge)[0] if count == 1 else lapack.solve(gram + ridge, overlaps)
+        )
+        return cls(first_moments, second_moments, height * levels)
 
     def start(self, problem: Problem) -> Array:
         return _spread(problem, self.levels)

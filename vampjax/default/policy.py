@@ -3,28 +3,26 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import screen, spikes
-from vampjax.default.admm import run_admm
+from vampjax.default import admm, screen, spikes, vamp
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.saturation import saturation
-from vampjax.default.vamp import run_vamp
 from vampjax.denoisers.rescaled import is_separable
-from vampjax.driver import Call, Run
+from vampjax.driver import Call, Loop, Run
 from vampjax.operators.flat import choose
 from vampjax.prior import Prior
 from vampjax.problem.division import Division, usable_partition
 from vampjax.problem.outliers import row_variances
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.survey import Survey, survey
+from vampjax.programs import Program, program
 from vampjax.solution import RUNNING, Solution, Status
 from vampjax.stopping import rounding
 
@@ -57,23 +55,23 @@ def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progr
     return lax.while_loop(lambda state: state.stage == stage, advance, state)
 
 
-def _start(setup: Setup, call: Call, max_iters: int) -> Run:
-    return driver.start(setup, call, max_iters, Prior(call.denoiser, setup).knows_errors)
+def _start(setup: Setup, call: Call, capacity: int) -> Run:
+    return driver.start(setup, call, capacity, Prior(call.denoiser, setup).knows_errors)
 
 
 def _opening(
-    inputs: Inputs, found: Survey, call: Call, gross: Array, peaks: Array, max_iters: int
+    inputs: Inputs, found: Survey, call: Call, gross: Array, peaks: Array, capacity: int
 ) -> _Progress:
     setup = inputs.setup(~gross)
-    run, division = _start(setup, call, max_iters), Division.of(setup.problem, call.denoiser)
+    run, division = _start(setup, call, capacity), Division.of(setup.problem, call.denoiser)
     stage = jnp.where(found.is_even, _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
     ends = jnp.asarray(False), VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
     return _Progress(stage, run, gross, gross, peaks, jnp.int32(0), jnp.asarray(True), *ends)
 
 
-@jax.jit(static_argnums=2)
-def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progress]:
+@program(static=(2,), is_optimised=Inputs.is_large)
+def _begin(inputs: Inputs, call: Call, capacity: int) -> tuple[Survey, _Progress]:
     partition = usable_partition(inputs.A.operator, call.denoiser)
     found = survey(inputs.A, call.subkey("method"), partition)
     gross = screen.suspects(inputs, found)
@@ -82,25 +80,33 @@ def _begin(inputs: Inputs, call: Call, max_iters: int) -> tuple[Survey, _Progres
         jnp.zeros_like(inputs.y) if is_separable(call.denoiser) else spikes.peaks(inputs, ~gross)
     )
     peaks *= ~(found.is_local | found.is_pointwise)
-    state = _opening(inputs, found, call, gross, peaks, max_iters)
+    state = _opening(inputs, found, call, gross, peaks, capacity)
     has_suspects = jnp.any(gross | (jnp.abs(peaks) == 1))
     return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
 
 
-@jax.jit
+@program(is_optimised=Inputs.is_large)
 def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Progress:
     gross = screen.convicted(inputs, call, state.is_gross)
     peaks = state.peaks * spikes.uncorroborated(inputs, state.peaks)
-    return _opening(inputs, found, call, gross, peaks, state.run.max_iters)
+    return _opening(inputs, found, call, gross, peaks, state.run.capacity)
 
 
-@jax.jit(static_argnums=3)
-def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
-    """One attempt, which is repeated if it finds other wild entries than those it left out."""
+@program(static=(4,), is_optimised=Inputs.is_large)
+def _start_vamp(
+    inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
+) -> tuple[vamp.Vamp, Loop]:
     setup = inputs.setup(~state.is_gross).without(state.is_wild)
-    problem = setup.problem
-    end, run = run_vamp(setup, call, method, _start(setup, call, state.run.max_iters))
-    run = verdict.close(problem, run)
+    return vamp.start(setup, call, method, _start(setup, call, state.run.capacity))
+
+
+@program(is_optimised=False)
+def _end_vamp(
+    inputs: Inputs, found: Survey, state: _Progress, attempt: vamp.Vamp, loop: Loop
+) -> _Progress:
+    """An attempt is repeated if it finds other wild entries than those it left out."""
+    setup, call, problem, end = attempt.setup, attempt.call, attempt.setup.problem, loop.state
+    run = verdict.close(problem, vamp.conclude(*loop))
 
     # x_BA is free of each row's own error, so rows in and out of the fit are judged alike.
     residual = inputs.y / setup.y_unit - inputs.A(end.feedback.x_ba)
@@ -111,7 +117,7 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     is_wild = inputs.whole_entries(is_wild) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
-    stage = jnp.where(has_failed & (run.iteration < run.max_iters), _ADMM, _NONE)
+    stage = jnp.where(has_failed & (run.iteration < call.max_iters), _ADMM, _NONE)
     return state._replace(
         stage=jnp.where(is_repeated, _VAMP, stage).astype(jnp.int32),
         run=run,
@@ -122,16 +128,25 @@ def _vamp(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     )
 
 
-@jax.jit(static_argnums=3)
-def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progress) -> _Progress:
+@program(static=(4,), is_optimised=Inputs.is_large)
+def _start_admm(
+    inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
+) -> tuple[admm.Admm, Loop]:
     # What VAMP found wild under a model that failed counts for nothing.
     # This stage measures the rounding of A's products, and so assumes only that of y.
     setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     rows, run = (found.reach, jnp.abs(state.peaks) == 1), before._replace(status=status)
-    end, run = run_admm(inputs, setup, *rows, call, method, run)
-    problem = setup.without(end.is_wild).problem
-    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, before.sound))
+    return admm.start(inputs, setup, *rows, call, method, run)
+
+
+@program(is_optimised=Inputs.is_large)
+def _end_admm(
+    inputs: Inputs, found: Survey, state: _Progress, stage: admm.Admm, loop: Loop
+) -> _Progress:
+    end, run = loop.state, admm.conclude(stage, *loop)
+    problem = stage.setup.without(end.is_wild).problem
+    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
     return state._replace(
         stage=jnp.where(verdict.is_ok(run) & found.is_local, _BLUR, _NONE).astype(jnp.int32),
         run=run,
@@ -142,14 +157,14 @@ def _admm(inputs: Inputs, found: Survey, call: Call, method: Auto, state: _Progr
     )
 
 
-@jax.jit
+@program(is_optimised=Inputs.is_large)
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     hides_rise = Prior(call.denoiser, inputs.setup()).steady.knows_errors
     run = check_amplification(inputs.A, call.key, state.run, hides_rise)
     return state._replace(stage=jnp.int32(_NONE), run=run)
 
 
-@jax.jit
+@program(is_optimised=False)
 def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
@@ -160,11 +175,20 @@ def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 
 
+def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
+    """Begin to compile what every solve needs."""
+    if (shapes := _begin.prepare(inputs, call, driver.capacity(max_iters))) is not None:
+        _finish.prepare(inputs, *shapes)
+
+
 def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Solution, Ending]:
-    found, state = _begin(inputs, call, max_iters)
+    def staged(begin: Program, end: Program) -> Callable[[_Progress], _Progress]:
+        return lambda state: driver.run_stage(begin, end, (inputs, found, state), (call, method))
+
+    found, state = _begin(inputs, call, driver.capacity(max_iters))
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
-    state = _repeat(_VAMP, lambda state: _vamp(inputs, found, call, method, state), state)
-    state = _repeat(_ADMM, lambda state: _admm(inputs, found, call, method, state), state)
+    state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
+    state = _repeat(_ADMM, staged(_start_admm, _end_admm), state)
     state = _repeat(_BLUR, lambda state: _blur(inputs, call, state), state)
     view = inputs.A.replace(operator=None)
     ending = Ending(view, state.is_gross, state.is_wild, state.is_admm, state.vamp, state.admm)

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from flax import struct
 from jax import Array
 
 from vampjax import driver
 from vampjax.default.auto import Auto, AutoState
 from vampjax.default.onsager import Audit, denoise_blocks
 from vampjax.denoisers.divergence import extrinsic, inside_unit
-from vampjax.driver import Call, Iterate, Report, Run
+from vampjax.driver import Call, Iterate, Loop, Report, Run
 from vampjax.error_bar import Forecast, Measurement, checked_error, squared_error
 from vampjax.linear.base import Feedback, Message
 from vampjax.operators.flat import choose
@@ -91,18 +92,24 @@ def _error_bar(
     return checked_error(whole_v_ab, whole_gamma, model, last_model, measured, snr)
 
 
-def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, Run]:
+class Vamp(struct.PyTreeNode):
     """Ends as `DIVERGED` at the first iteration that breaks the model."""
-    problem, prior = setup.problem, Prior(call.denoiser, setup)
-    probe, division = prior.probe(call.subkey("divergence")), Division.of(problem, call.denoiser)
-    caution, mean = max(_STEADY_ROWS / problem.A.rows, 1), division.mean
-    # A block has so few rows that a net's artefacts build up, unless new views keep them moving.
-    is_turning = division.partition is not None and prior.knows_errors
-    least_progress = jnp.maximum(call.tol, _JITTER * is_turning)
 
-    def step(state: State, run: Run) -> tuple[State, Report]:
+    setup: Setup
+    call: Call
+    probe: Array
+    method: Auto = struct.field(pytree_node=False)
+
+    def step(self, state: State, run: Run) -> tuple[State, Report]:
+        setup, call, problem = self.setup, self.call, self.setup.problem
+        prior, division = Prior(call.denoiser, setup), Division.of(problem, call.denoiser)
+        caution, mean = max(_STEADY_ROWS / problem.A.rows, 1), division.mean
+        # With a block's few rows a net's artefacts build up, unless new views keep them moving.
+        is_turning = division.partition is not None and prior.knows_errors
+        least_progress = jnp.maximum(call.tol, _JITTER * is_turning)
+
         t = run.iteration
-        linear, message = _linear_step(division, method, state.linear, state.feedback)
+        linear, message = _linear_step(division, self.method, state.linear, state.feedback)
         v_ab, v_ba = message.v_ab, message.v_ba
         noise_var, steps = mean(message.noise_var), jnp.max(message.steps)
         message = Message(message.x_ab, mean(v_ab), mean(v_ba), noise_var, steps)
@@ -111,7 +118,7 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         if call.x0 is not None:
             state, factor = _surface(state, message, mean(state.forecast.model), t == 0)
             v_ab *= factor
-        arguments = state.audit, message.x_ab, v_ab, probe, t if is_turning else 0
+        arguments = state.audit, message.x_ab, v_ab, self.probe, t if is_turning else 0
         (estimate, divergence, errors), audit = denoise_blocks(prior, division, *arguments)
         x_ba = extrinsic(message.x_ab, estimate, division.spread(divergence))[0]
         gamma = inside_unit(divergence)
@@ -141,12 +148,15 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         found = feedback, forecast, trend, answer, calibrated, confirmed
         return State(state.linear, *found, state.is_surfacing, audit), report
 
+
+def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]:
+    division = Division.of(setup.problem, call.denoiser)
     origin, zero, key = run.sound.x, run.sound.mse, call.subkey("method")
-    linear = division.each(lambda part: method.init(part, key, run.max_iters))
+    linear = division.each(lambda part: method.init(part, key, run.capacity))
     zeros = division.repeat(zero)
-    start, is_warm = driver.first_guess(setup, call, division.join(linear.last.x_ab))
+    guess, is_warm = driver.first_guess(setup, call, division.join(linear.last.x_ab))
     state = State(
-        linear._replace(last=linear.last._replace(x_ab=division.cut(start))),
+        linear._replace(last=linear.last._replace(x_ab=division.cut(guess))),
         Feedback(run.iteration, origin, origin, zeros, zeros),
         Forecast(zeros, zeros),
         Trend.start(zero),
@@ -156,7 +166,11 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
         is_warm,
         Audit.start(zero),
     )
-    state, run = driver.drive(step, state, run, setup, call)
+    probe = Prior(call.denoiser, setup).probe(call.subkey("divergence"))
+    return Vamp(setup, call, probe, method), Loop.of(state, run)
+
+
+def conclude(state: State, run: Run) -> Run:
     # A bad estimate only shows in the check that follows it.
     is_doubted = ~state.linear.model_holds.all() & (state.confirmed.number > 0)
     sound = choose(is_doubted, state.confirmed, run.sound)
@@ -164,4 +178,4 @@ def run_vamp(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[State, R
     # Rounding errors are not Gaussian, so the model may fail once nothing else is left.
     is_exact = (run.status == Status.DIVERGED.value) & (sound.mse < rounding(sound.x))
     converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=sound.number)
-    return state, choose(is_exact, converged, run)
+    return choose(is_exact, converged, run)

@@ -52,7 +52,7 @@ def answer(
     setup, problem = prior.setup, prior.setup.problem
     flat = setup.confine(Offsets.of(problem).start(problem))
     is_inside = setup.confine(jnp.ones_like(flat)) > 0
-    # The same draws and settings as in `run_admm`.
+    # The same draws and settings as in `admm.start`.
     key = jax.random.fold_in(call.subkey("method"), 1)
     first_residual = problem.y - problem.A(flat)
     holdout = Holdout.of(inputs, first_residual, problem.live_rows, key)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 
 from vampjax.arguments import is_traced
@@ -26,7 +27,7 @@ def opened(function: Callable[..., Any], *examples: Any) -> Partial:
     jaxpr, structure = program.jaxpr, jax.tree.structure(result)
 
     def evaluate(captured: list[Array], *arguments: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
+        leaves = jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, leaves)
 
     return Partial(evaluate, list(program.consts))

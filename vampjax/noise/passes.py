@@ -20,6 +20,7 @@ from vampjax.noise.review import check_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.base import Operator
 from vampjax.operators.flat import choose, ratio
+from vampjax.programs import is_transformed, program
 from vampjax.solution import Solution, Status
 
 _MOST_PASSES = 20
@@ -69,7 +70,7 @@ def _row_norms(A: Operator, like: Array, key: Array) -> Array:
     return probed + chance * (jnp.mean(probed) - probed)
 
 
-@jax.jit
+@program()
 def _begin(detector: Detector, call: Call, pilot: _Pilot | None) -> tuple[Array | None, _State]:
     A, data = detector.A, detector.data
     nothing = jnp.zeros_like(data.is_present)
@@ -86,7 +87,7 @@ def _begin(detector: Detector, call: Call, pilot: _Pilot | None) -> tuple[Array 
     return norms, state._replace(stand_in=first, x0=x0)
 
 
-@jax.jit
+@program()
 def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Given, Call]:
     (values, variances), has_model = state.stand_in, detector.noise is not None
     whitener = Whitener.of(jnp.where(state.is_wild, jnp.inf, variances), detector.fits_offset)
@@ -135,7 +136,7 @@ def _refine(
     return state._replace(data=data, stand_in=following, x0=found.x, is_due=is_due), found
 
 
-@jax.jit
+@program()
 def _conclude(
     detector: Detector,
     call: Call,
@@ -193,7 +194,7 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
         found = dispatch.run(given, inner, method, max_iters)
         return _conclude(detector, call, norms, given, state, found)
 
-    if not dispatch.is_transformed():
+    if not is_transformed():
         while state.is_due:
             state, found = advance(state)
         return found

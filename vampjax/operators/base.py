@@ -194,6 +194,11 @@ class Operator(struct.PyTreeNode):
         super().__init_subclass__(repr=False, **kwargs)
 
 
+def is_large(A: Operator) -> bool:
+    """Whether a few dozen products with it could take longer than optimising their code."""
+    return math.prod(A.input_shape) * math.prod(A.output_shape) > 2**20
+
+
 def check_operator(A: Any) -> None:
     if not isinstance(A, Operator):
         raise ValueError(

@@ -10,6 +10,7 @@ from jax import Array
 from vampjax.arguments import as_key, as_shape, check_number, is_traced
 from vampjax.operators.base import Operator, Spectrum
 from vampjax.operators.dct import PartialDCT
+from vampjax.programs import program
 
 
 class FIJL(Operator):
@@ -72,7 +73,7 @@ def fijl(
     return _draw(as_key(key), shape, count, condition_number)
 
 
-@jax.jit(static_argnums=(1, 2))
+@program(static=(1, 2))
 def _draw(key: Array, shape: tuple[int, ...], count: int, condition_number: float) -> FIJL:
     size = math.prod(shape)
     sign_key, row_key = jax.random.split(key)

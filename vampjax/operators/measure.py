@@ -10,6 +10,7 @@ from jax import Array
 
 from vampjax.arguments import as_key, check_number, is_traced
 from vampjax.operators.base import Operator, check_operator
+from vampjax.programs import program
 
 
 def measure(key: Array | int, A: Operator, x: Any, snr_db: float = 40) -> tuple[Array, Array]:
@@ -25,7 +26,7 @@ def measure(key: Array | int, A: Operator, x: Any, snr_db: float = 40) -> tuple[
     return _add_noise(as_key(key), clean, snr_db)
 
 
-@jax.jit
+@program()
 def _add_noise(key: Array, clean: Array, snr_db: float) -> tuple[Array, Array]:
     noise_var = (jnp.mean(jnp.abs(clean) ** 2) * 10.0 ** (-snr_db / 10)).astype(clean.real.dtype)
     # Users pass one key to both fijl and measure; folding keeps the noise independent of A.

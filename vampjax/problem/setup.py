@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
-from vampjax.operators.base import Operator
+from vampjax.operators.base import Operator, is_large
 from vampjax.operators.flat import Flat, flatten, ratio, root_mean_square, unflatten
 from vampjax.problem.base import Problem
 from vampjax.problem.checks import TOLERANCE, inspect
@@ -82,6 +82,9 @@ class Inputs(struct.PyTreeNode):
         )
         flat = flat.replace(gain=jnp.where(status == RUNNING, found.gain, 1), kept=None)
         return cls(flat, flatten(y), noise_var, found.live_rows, status, channels)
+
+    def is_large(self) -> bool:
+        return is_large(self.A.operator)
 
     def whole_entries(self, is_chosen: Array) -> Array:
         """Extend a choice of rows to both parts of each complex entry of y."""

@@ -1,0 +1,189 @@
+"""`jax.jit` for the parts of a solve, whose compilation most users wait for only to run them once.
+
+An eager call compiles on another thread, so that Ctrl-C gets through and the next part can be
+traced meanwhile. Under JAX's transformations a part is plainly jitted.
+"""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from vampjax import collector, interrupts, progress
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_POLL_SECONDS = 0.1
+
+
+def _in_background(function: Callable[[], _Result]) -> "Future[_Result]":
+    pool = ThreadPoolExecutor(1, "vampjax")
+    future = pool.submit(function)
+    pool.shutdown(wait=False)
+    return future
+
+
+@functools.cache
+def _untransformed() -> Any:
+    return _in_background(get_opaque_trace_state).result()
+
+
+def is_transformed() -> bool:
+    """The arguments do not show it, if only a user's closure holds what is traced."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+def is_eager() -> bool:
+    return not (is_transformed() or jax.config.jax_disable_jit)
+
+
+@functools.cache
+def _has_options() -> bool:
+    """XLA does not promise to keep them."""
+    try:
+        jax.jit(lambda: None).lower().compile(_options(True))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def _options(is_optimised: bool) -> dict[str, Any]:
+    """On a CPU these halve the compilation, and at level 1 the programs run no slower.
+
+    What a user has set in XLA_FLAGS stands.
+    """
+    level = int(is_optimised)
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    return {name: options[name] for name in options if name not in os.getenv("XLA_FLAGS", "")}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Sources:
+    """Which leaves of a result are arguments. XLA would copy those, a user's matrix among them."""
+
+    structure: Any
+    places: tuple[int | None, ...]
+
+    def restore(self, computed: list[Any], given: list[Any]) -> Any:
+        rest = iter(computed)
+        leaves = [next(rest) if place is None else given[place] for place in self.places]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _flattened(arguments: tuple[Any, ...]) -> tuple[list[Any], int]:
+    """The leaves, and a hash of what about them is compiled in."""
+
+    def kind(leaf: Any) -> Any:
+        if isinstance(leaf, float | complex):
+            return type(leaf)
+        return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
+
+    leaves, structure = jax.tree.flatten(arguments)
+    return leaves, hash((structure, *map(kind, leaves)))
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
+
+
+class Program(Generic[_Arguments, _Result]):
+    """`function`, jitted. It takes positional arguments only.
+
+    Unoptimised code compiles in under half the time, and runs three times as long. `is_optimised`
+    may be a function of the first argument.
+    """
+
+    def __init__(
+        self,
+        function: Callable[_Arguments, _Result],
+        static: tuple[int, ...] = (),
+        donated: tuple[int, ...] = (),
+        is_optimised: bool | Callable[[Any], bool] = True,
+    ) -> None:
+        self._function, self._static, self._donated = function, static, donated
+        self._nested, self._is_optimised = jax.jit(function, static_argnums=static), is_optimised
+        self._jitted: dict[bool, Any] = {}
+        # Only a hint of what JAX has in its caches. Hashes keep no user's closure alive.
+        self._compilations: dict[int, Future[None]] = {}
+
+    def _outermost(self, arguments: tuple[Any, ...]) -> Any:
+        wish = self._is_optimised
+        is_optimised = wish(arguments[0]) if callable(wish) else wish
+        if is_optimised not in self._jitted:
+            self._jitted[is_optimised] = self._jit(_options(is_optimised) if _has_options() else {})
+        return self._jitted[is_optimised]
+
+    def _jit(self, options: dict[str, Any]) -> Any:
+        function: Callable[..., Any] = self._function
+
+        @functools.wraps(function)
+        def computed(*arguments: Any) -> tuple[list[Any], _Sources]:
+            given = {id(leaf): place for place, leaf in enumerate(jax.tree.leaves(arguments))}
+            for leaf in jax.tree.leaves([arguments[index] for index in self._donated]):
+                del given[id(leaf)]
+            leaves, structure = jax.tree.flatten(function(*arguments))
+            sources = _Sources(structure, tuple(given.get(id(leaf)) for leaf in leaves))
+            return [leaf for leaf in leaves if id(leaf) not in given], sources
+
+        return jax.jit(
+            computed,
+            static_argnums=self._static,
+            donate_argnums=self._donated,
+            compiler_options=options,
+        )
+
+    def _begin_compiling(self, signature: int, arguments: tuple[Any, ...]) -> Any:
+        progress.current().compiling()
+        with collector.paused():
+            lowered = self._outermost(arguments).lower(*arguments)
+
+        def compile_into_cache() -> None:
+            lowered.compile()
+
+        self._compilations[signature] = _in_background(compile_into_cache)
+        interrupts.check()
+        return lowered.out_info
+
+    def prepare(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> _Result | None:
+        """Begin to compile, if that is needed, and then return the shapes of the result.
+
+        They stand in for arrays as arguments here, so a whole chain of programs can be prepared.
+        """
+        if not is_eager():
+            return None
+        leaves, signature = _flattened(arguments)
+        # Shapes would not say which device a result is tied to.
+        if signature in self._compilations or any(map(_is_placed, leaves)):
+            return None
+        computed, sources = self._begin_compiling(signature, arguments)
+        shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in computed]
+        return sources.restore(shapes, leaves)
+
+    def __call__(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> _Result:
+        if not is_eager():
+            return self._nested(*arguments)
+        leaves, signature = _flattened(arguments)
+        if signature not in self._compilations:
+            self._begin_compiling(signature, arguments)
+        # What fails there fails again here, with the caller's traceback.
+        while not self._compilations[signature].done():
+            wait([self._compilations[signature]], _POLL_SECONDS)
+        interrupts.check()
+        computed, sources = self._outermost(arguments)(*arguments)
+        if computed:
+            # Unlike reading a value, this wait gives way to Ctrl-C.
+            computed[0].block_until_ready()
+        return sources.restore(computed, leaves)
+
+
+def program(
+    **settings: Any,
+) -> Callable[[Callable[_Arguments, _Result]], Program[_Arguments, _Result]]:
+    return lambda function: Program(function, **settings)
