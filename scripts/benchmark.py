@@ -6,7 +6,14 @@ Use an idle machine, and compare times only within one run.
 import argparse
 from pathlib import Path
 
-from benchmark_parts import against_paper, against_peers, against_sparse_solvers, time_and_memory
+from benchmark_parts import (
+    against_mri_tools,
+    against_paper,
+    against_peers,
+    against_sparse_solvers,
+    first_call,
+    time_and_memory,
+)
 from support.origin import origin
 from support.results import Results
 
@@ -17,7 +24,9 @@ PARTS = {
         against_paper.denoising,
         against_paper.quality,
         against_paper.speed,
+        first_call.cold,
         against_peers.peers,
+        against_mri_tools.brain,
         against_sparse_solvers.sparse,
         time_and_memory.growth,
         time_and_memory.batch,

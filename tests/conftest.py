@@ -31,6 +31,20 @@ def _own_cache_folder(tmp_path_factory):
 
 
 @pytest.fixture
+def compiled():
+    """The names of the programs that JAX compiles during the test."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def float64():
     # Not the context manager, which host callbacks on other threads do not see.
     jax.config.update("jax_enable_x64", True)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import vampjax as vj
-from vampjax.default import policy
 from vampjax.denoisers.fitted import refitting
 from vampjax.gradients.gmres import gmres
 
@@ -76,7 +75,7 @@ def test_a_solve_without_a_fixed_point_raises(y, settings, message):
 @pytest.mark.parametrize(
     ("dtype", "rows", "is_noise_given"), [(np.float32, ROWS, True), (np.complex64, 1200, False)]
 )
-def test_vamp_by_y_the_matrix_and_the_prior(dtype, rows, is_noise_given):
+def test_vamp_by_y_the_matrix_and_the_prior(compiled, dtype, rows, is_noise_given):
     matrix, x, w = draw(0, dtype, rows)
     ramp, other = np.linspace(-1, 1, rows, dtype="f4")[:, None], NOISE * draw(1, dtype, rows)[0]
 
@@ -86,9 +85,8 @@ def test_vamp_by_y_the_matrix_and_the_prior(dtype, rows, is_noise_given):
         A = vj.as_operator(design + t[3] * other)
         return error(vj.solve(A, y, prior, NOISE**2 if is_noise_given else None, **TIGHT), x)
 
-    unused = policy._admm._cache_size()
     assert_agrees(loss, 4, 0.005, rtol=0.05)
-    assert policy._admm._cache_size() == unused
+    assert "_start_admm" not in compiled
 
 
 @pytest.mark.slow

@@ -9,8 +9,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vampjax as vj
-from vampjax import Status, dispatch
-from vampjax.default import policy
+from vampjax import Status
 
 
 def test_solution_reports_its_run():
@@ -30,17 +29,6 @@ def test_solution_reports_its_run():
 def test_tol_zero_runs_every_iteration():
     sol = sparse_problem().solve(tol=0)
     assert (sol.status, sol.num_iters, sol.ok, sol.history.nmse) == (1, 100, True, None)
-
-
-def test_a_new_draw_does_not_recompile_and_an_unused_stage_never_compiles():
-    stages = (dispatch._inputs, policy._begin, policy._vamp, policy._finish)
-    unused = policy._screen._cache_size(), policy._admm._cache_size()
-    sparse_problem(size=3000).solve()
-    compiled = [stage._cache_size() for stage in stages]
-    A, _, y, noise_var = sparse_problem(size=3000, seed=1, kappa=10)
-    vj.solve(A, y, vj.bernoulli_gaussian(0.06, 1.1), noise_var, key=5, tol=1e-2)
-    assert [stage._cache_size() for stage in stages] == compiled
-    assert (policy._screen._cache_size(), policy._admm._cache_size()) == unused
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def is_transformed() -> bool:
 
 
 def is_eager() -> bool:
-    return not (is_transformed() or jax.config.jax_disable_jit)
+    return not (is_transformed() or jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
 @functools.cache

@@ -94,13 +94,11 @@ def solve(
 
     given = Given(A, y, is_masked, noise_var)
     detector = checked_detector(given, noise, fit_offset)
-    real = jnp.finfo(y.dtype).dtype
-    tol = tol.astype(real) if isinstance(tol, Array) else real.type(tol)
-    call = Call(denoiser, tol, key, truth, np.int32(max_iters), x0)
+    call = Call(denoiser, _as_real(tol, y), key, truth, np.int32(max_iters), x0)
     if progress and is_traced(given, detector, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):
-        plain = call._replace(tol=real.type(_TOL), truth=None, max_iters=np.int32(_MAX_ITERS))
+        plain = call._replace(tol=_as_real(_TOL, y), truth=None, max_iters=np.int32(_MAX_ITERS))
         with interrupts.noticed():
             given = given._replace(noise_var=run(given, plain, Auto(), _MAX_ITERS).noise_var)
 
@@ -119,6 +117,12 @@ def solve(
             raise ValueError(solution.message)
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
+
+
+def _as_real(value: Any, like: Array) -> Array:
+    """NumPy converts a number without compiling anything."""
+    real = jnp.finfo(like.dtype).dtype
+    return value.astype(real) if isinstance(value, Array) else cast(Array, real.type(value))
 
 
 def _refuse_extras(noise_var: Any, noise: Noise | None, fit_offset: bool, x0: Any) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -147,14 +148,14 @@ def profile(args: argparse.Namespace, results: Results) -> None:
 
 
 def demo(args: argparse.Namespace, results: Results) -> None:
-    """`vampjax demo` from start to exit, compilation included."""
+    """`vampjax demo` from start to exit, with an empty cache and then again."""
 
-    def run() -> list[float]:
+    def first_and_second() -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "vampjax", "demo"]
             options = {"cwd": folder, "check": True, "capture_output": True}
-            return [
-                seconds(lambda: subprocess.run(command, **options).returncode) for _ in range(3)
-            ]
+            options["env"] = os.environ | {"XDG_CACHE_HOME": folder}
+            return [seconds(lambda: subprocess.run(command, **options).returncode) for _ in "12"]
 
-    print(f"vampjax demo: {np.median(results.get('demo', run)):.1f} s\n")
+    first, second = np.median(results.get("demo", lambda: [first_and_second() for _ in "123"]), 0)
+    print(f"vampjax demo: {first:.1f} s, and {second:.1f} s the second time\n")

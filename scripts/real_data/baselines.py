@@ -11,7 +11,6 @@ from support.tuning import climb
 import vampjax as vj
 
 _WEIGHTS = tuple(10 ** np.arange(-6, 1.1, 0.5))
-_BART_WEIGHTS = tuple(0.0069 * 2.0 ** np.arange(-4, 5))
 
 
 def _gradient(image: Array) -> Array:
@@ -48,7 +47,7 @@ def total_variation(A: vj.Operator, y: Array, weight: float) -> Array:
 def tuned_peer(scan: Scan, sign: int) -> tuple[str, np.ndarray]:
     """BART for MRI where it is installed, and else TV, at the highest `sign` × score."""
     has_bart = scan.kspace is not None and bart.has_bart()
-    weights, pictures = _BART_WEIGHTS if has_bart else _WEIGHTS, {}
+    weights, pictures = bart.WEIGHTS if has_bart else _WEIGHTS, {}
 
     def score(weight: float) -> float:
         if has_bart:

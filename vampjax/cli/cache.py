@@ -52,7 +52,7 @@ def _mending(folder: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _configured(**settings: Any) -> Iterator[None]:
-    before = {name: getattr(jax.config, name) for name in settings}
+    before = {name: jax.config.values[name] for name in settings}
 
     def apply(values: dict[str, Any]) -> None:
         for name, value in values.items():
@@ -82,7 +82,7 @@ def caching(is_wanted: bool) -> Iterator[None]:
     if not is_wanted:
         with _configured(jax_enable_compilation_cache=False):
             yield
-    elif jax.config.jax_compilation_cache_dir or (folder := _usable_folder()) is None:
+    elif jax.config.values["jax_compilation_cache_dir"] or (folder := _usable_folder()) is None:
         yield
     else:
         settings = _configured(

@@ -30,7 +30,7 @@ def equalised(inputs: Inputs, call: Call) -> Inputs:
         A, ones = lax.stop_gradient(A), jnp.ones(A.columns // A.parts[0], A.gain.dtype)
         # Unlike a cond, a loop of at most one trip costs nothing under vmap if none needs it.
         _, scales = lax.while_loop(
-            lambda loop: ~loop[0], lambda _: (True, _scales(A, call.key)), (is_done, ones)
+            lambda loop: ~loop[0], lambda loop: (~loop[0], _scales(A, call.key)), (is_done, ones)
         )
     elif is_done or jnp.all((scales := _scales(A, call.key)) == 1):
         return inputs

@@ -162,6 +162,11 @@ def _conclude(
     return state._replace(is_due=state.is_due & may_go_on), found
 
 
+def _without_history(solution: Solution) -> Solution:
+    """Its length would compile `max_iters` in."""
+    return solution.replace(history=None)
+
+
 def _piloted(
     detector: Detector, call: Call, method: Auto, max_iters: int
 ) -> tuple[Detector, _Pilot]:
@@ -175,9 +180,8 @@ def _piloted(
     # Too few values leave all of y to the noise. A guess that is far too low does less harm.
     is_blind = (data.mean(is_exact) < 0.5) & (pilot.noise_var > spread / 4)
     data = data._replace(variances=data.variances + pilot.noise_var / jnp.where(is_blind, 100, 1))
-    return detector.replace(data=data), _Pilot(
-        pilot, exact._replace(variances=exact.variances + pilot.noise_var), is_blind
-    )
+    used = exact._replace(variances=exact.variances + pilot.noise_var)
+    return detector.replace(data=data), _Pilot(_without_history(pilot), used, is_blind)
 
 
 def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solution:
@@ -192,7 +196,8 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
         state = state._replace(stand_in=detector.data) if detector.noise is None else state
         given, inner = _whiten(detector, call, state)
         found = dispatch.run(given, inner, method, max_iters)
-        return _conclude(detector, call, norms, given, state, found)
+        state, judged = _conclude(detector, call, norms, given, state, _without_history(found))
+        return state, judged.replace(history=found.history)
 
     if not is_transformed():
         while state.is_due:
