@@ -70,6 +70,7 @@ def test_simulate_then_reconstruct(photo):
     assert found.keys() >= json.loads((FIXTURES / "report-v1.json").read_text()).keys()
 
 
+@pytest.mark.slow
 def test_own_matrix_in_matlab_and_numpy_order(photo):
     rng = np.random.default_rng(0)
     x, matrix = np.float32(rng.random((20, 30)) < 0.04), rng.standard_normal((250, 600))

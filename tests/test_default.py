@@ -98,6 +98,7 @@ def _jumping(threshold, factor, noisy, variance):
     return PRIOR(noisy, jnp.where(variance < threshold, factor * variance, variance))
 
 
+@pytest.mark.slow
 def test_a_denoiser_that_jumps_with_the_noise_level_still_converges():
     problem = sparse_problem()
     settled = problem.solve().history.v_ab[-1]

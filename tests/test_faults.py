@@ -50,7 +50,7 @@ def test_no_fault_is_silent(fault):
         assert found["status"] <= Status.MAX_ITERS
 
 
-@pytest.mark.parametrize("noise_var", [None, 0.0056**2])
+@pytest.mark.parametrize("noise_var", [None, pytest.param(0.0056**2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("value", [1.5, -999, 1e30])
 def test_wild_pixels_are_named_and_cost_little(value, noise_var):
     A, y, denoiser, x, _ = blurred(camera(), rng := np.random.default_rng(0))
@@ -115,6 +115,7 @@ def test_a_sparse_signals_own_spikes_are_not_outliers(matrix):
     assert np.abs(sol.x - x).max() < 0.01
 
 
+@pytest.mark.slow
 def test_values_on_dead_rows_never_matter_and_holes_are_filled():
     x, A = camera(), imaging_operator("inpainting", 64, 0)
     is_dead, y = np.asarray(A(np.ones_like(x))) == 0, vj.measure(0, A, x, 40)[0]

@@ -62,6 +62,7 @@ def test_a_bound_moves_a_prediction_as_a_truncated_gaussian_does():
     assert_allclose((doubt * (1 - gain))[0], exact.var(), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_variance_per_entry_is_as_good_as_whitened_rows():
     matrix, x, clean, noise = regression()
     deviations = 10 ** np.random.default_rng(0).uniform(-1, 1, ROWS)

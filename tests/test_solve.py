@@ -54,7 +54,8 @@ def test_vmap_over_draws_equals_a_loop(float64, method, size):
         assert_array_equal(batch.history.cg_steps[index], single(key).history.cg_steps)
 
 
-@pytest.mark.parametrize("size", [pytest.param(2**12, marks=pytest.mark.slow), 2**14])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2**12, 2**14])
 def test_bad_members_of_a_batch_are_named_and_leave_the_rest_alone(size):
     A, x, y, noise_var = sparse_problem(size)
 
@@ -96,6 +97,7 @@ def _affine(gain, offset, noisy, variance):
 
 
 @pytest.mark.parametrize("gain", [-0.2, 0.0, 1.0, 1.3])
+@pytest.mark.slow
 def test_a_divergence_outside_the_unit_interval_gives_a_finite_answer(gain):
     A, x, y, noise_var = sparse_problem()
     sol = jax.jit(vj.solve)(A, y, Partial(_affine, gain, 0.0), noise_var)

@@ -114,6 +114,7 @@ def test_state_evolution_follows_the_mean_of_solves(float64, method, iterations)
     assert prediction_gap(decibels(se.nmse), decibels(np.mean(runs, axis=0))).max() < 0.5
 
 
+@pytest.mark.slow
 def test_state_evolution_of_long_cg_runs_does_not_beat_exact_vamp():
     A, x, _, noise_var = sparse_problem(2**16)
     exact, adaptive = (

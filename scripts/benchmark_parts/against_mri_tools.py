@@ -14,7 +14,7 @@ from support.tuning import climb
 
 import vampjax as vj
 
-# Each tool's last budget is its own default, or for BART three times that, where it levels off.
+# The last is the default of vampjax and SigPy, and what scripts/real.py gives BART.
 _BUDGETS = (6, 9, 12, 16, 20, 25, 35, 50, 100)
 _Tool = Callable[[Scan, float, int], np.ndarray]
 
