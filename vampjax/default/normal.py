@@ -13,7 +13,7 @@ from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
 
 # Shares of what a solve has gained that it may leave to the next: as guessed, and for certain.
-_LIKELY_LEFT, _MOST_LEFT = 0.01, 0.05
+_LIKELY_LEFT, _MOST_LEFT = 0.01, 0.2
 
 
 class _Loop(NamedTuple):
@@ -36,7 +36,8 @@ def solve_normal(
 
     def is_gaining(loop: _Loop) -> Array:
         is_worthwhile = loop.gain * loop.steps > _LIKELY_LEFT * loop.total
-        is_worthwhile &= loop.bound > _MOST_LEFT * loop.total
+        # A long solve has weak directions, whose error counts for little in the gain.
+        is_worthwhile &= loop.bound > jnp.minimum(_MOST_LEFT, 1 / loop.steps) * loop.total
         return (loop.steps <= 0) | (is_worthwhile & (loop.steps < max_steps))
 
     def advance(loop: _Loop) -> _Loop:
