@@ -54,7 +54,7 @@ def _has_options() -> bool:
 
 
 def _options(is_optimised: bool) -> dict[str, Any]:
-    """On a CPU these halve the compilation, and at level 1 the programs run no slower.
+    """On a CPU these halve the compilation. Nets run no slower, but scatters up to twice as long.
 
     What a user has set in XLA_FLAGS stands.
     """
