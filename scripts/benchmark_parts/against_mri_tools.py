@@ -51,7 +51,7 @@ def _race(scan: Scan, tools: dict[str, tuple[_Tool, float]], iterations: int) ->
     def runner(name: str, tool: _Tool, weight: float) -> Callable[[], None]:
         return lambda: scores.update({name: scan.score(tool(scan, weight, iterations))})
 
-    times = interleaved({name: runner(name, *tool) for name, tool in tools.items()}, 1)
+    times = interleaved({name: runner(name, *tool) for name, tool in tools.items()}, 3)
     return {name: (times[name], scores[name]) for name in tools}
 
 
@@ -83,11 +83,12 @@ def brain(args: argparse.Namespace, results: Results) -> None:
         if curve is not ours:
             times = time_to(ours, final), ours["seconds"][-1]
             against = f"{tools[name][1]:.2g}", *(f"{time / took:.2f}×" for time in times)
-        rows.append((name, f"{final:.2f}", f"{took:.1f}", *against))
+        rows.append((name, f"{final:.2f}", f"{max(curve['psnr']):.2f}", f"{took:.1f}", *against))
     ax.set(title="brain", xscale="log", xlabel="seconds", ylabel="PSNR (dB)")
     ax.set_ylim(bottom=ours["psnr"][-1] - 10)
     ax.grid(alpha=0.3)
     ax.legend(fontsize=8)
     figure.savefig(results.path.with_name("brain.png"), dpi=90)
-    print_table(("tool", "PSNR", "seconds", "weight", "our time to pass it", "to finish"), rows)
+    columns = "final PSNR", "best", "seconds", "weight", "our time to pass it", "to finish"
+    print_table(("tool", *columns), rows)
     print(f"Our first call, with compilation: {first:.1f} s\n")

@@ -27,7 +27,7 @@ def timed_solve(A, y, denoiser, truth, repeats: int = 1, **settings: Any) -> dic
     """PSNR and median elapsed seconds per iteration, and the seconds of compilation before them."""
     stamps: list[float] = []
 
-    def solve(y: jax.Array) -> vj.Solution:
+    def solve(y: jax.Array, **changes: Any) -> vj.Solution:
         stamps[:] = [time.perf_counter()]
         return vj.solve(
             A,
@@ -35,17 +35,19 @@ def timed_solve(A, y, denoiser, truth, repeats: int = 1, **settings: Any) -> dic
             denoiser,
             truth=truth,
             progress=lambda *_: stamps.append(time.perf_counter()),
-            **settings,
+            **settings | changes,
         )
 
-    # All-zero measurements compile the same program and then stop at once.
-    compilation, elapsed = seconds(solve, 0 * y), []
+    # On zeros a named method compiles all and stops at once. The default must reach its stage.
+    is_named, elapsed = "method" in settings, []
+    first = seconds(lambda: solve(0 * y) if is_named else solve(y, max_iters=1))
     for _ in range(repeats):
         sol = solve(y)
         elapsed.append(np.array(stamps[1 : sol.num_iters + 1]) - stamps[0])
+    typical = np.median(elapsed, axis=0)
     return {
-        "compilation": compilation,
-        "seconds": np.median(elapsed, axis=0),
+        "compilation": first if is_named else first - typical[0],
+        "seconds": typical,
         "psnr": -decibels(sol.history.nmse[: sol.num_iters] * np.mean(truth**2)),
         "steps": sol.history.cg_steps[: sol.num_iters],
     }
