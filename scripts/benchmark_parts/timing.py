@@ -1,6 +1,7 @@
 """Clocks for the scripts. Compilation is always measured apart."""
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -40,7 +41,8 @@ def timed_solve(A, y, denoiser, truth, repeats: int = 1, **settings: Any) -> dic
 
     # On zeros a named method compiles all and stops at once. The default must reach its stage.
     is_named, elapsed = "method" in settings, []
-    first = seconds(lambda: solve(0 * y) if is_named else solve(y, max_iters=1))
+    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+        first = seconds(lambda: solve(0 * y) if is_named else solve(y, max_iters=1))
     for _ in range(repeats):
         sol = solve(y)
         elapsed.append(np.array(stamps[1 : sol.num_iters + 1]) - stamps[0])
