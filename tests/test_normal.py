@@ -10,7 +10,7 @@ from vampjax.operators.flat import Flat
 from vampjax.problem.base import Problem
 
 
-def test_cg_leaves_under_its_share_of_the_gain_and_half_the_steps_would_not():
+def test_cg_leaves_under_a_twentieth_of_its_gain_and_half_the_steps_would_not():
     rng, solve = np.random.default_rng(0), jax.jit(solve_normal)
     matrix = rng.standard_normal((60, 200)) * np.geomspace(0.01, 0.3, 60)[:, None]
     y, target, is_seen = rng.standard_normal(60), rng.standard_normal(200), rng.random(60) < 0.9
@@ -26,5 +26,4 @@ def test_cg_leaves_under_its_share_of_the_gain_and_half_the_steps_would_not():
         x, steps, _ = solve(*arguments, 50)
         earlier, *_ = solve(*arguments, int(steps) // 2)
         left, left_earlier = ((v - exact) @ W @ (v - exact) for v in (x, earlier))
-        share = np.clip(1 / steps, 0.05, 0.2)
-        assert left < share * (exact @ W @ exact - left) < left_earlier
+        assert left < 0.05 * (exact @ W @ exact - left) < left_earlier

@@ -12,10 +12,9 @@ from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
 
-# The share of what a solve has gained that it may leave to the next, as guessed.
-_LIKELY_LEFT = 0.01
-# The same for certain, after many steps and after few.
-_MOST_LEFT = 0.05, 0.2
+# Shares of what a solve has gained that it may leave to the next: as guessed, and for certain.
+# A fifth for certain saves MRI a fifth of its steps, but lets a weak denoiser diverge.
+_LIKELY_LEFT, _MOST_LEFT = 0.01, 0.05
 
 
 class _Loop(NamedTuple):
@@ -38,8 +37,7 @@ def solve_normal(
 
     def is_gaining(loop: _Loop) -> Array:
         is_worthwhile = loop.gain * loop.steps > _LIKELY_LEFT * loop.total
-        # A long solve has weak directions, whose error counts for little in the gain.
-        is_worthwhile &= loop.bound > jnp.clip(1 / loop.steps, *_MOST_LEFT) * loop.total
+        is_worthwhile &= loop.bound > _MOST_LEFT * loop.total
         return (loop.steps <= 0) | (is_worthwhile & (loop.steps < max_steps))
 
     def advance(loop: _Loop) -> _Loop:
