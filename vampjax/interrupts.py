@@ -44,3 +44,18 @@ def noticed() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         _pressed.clear()
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    """Answer Ctrl-C only after the block. Raised while jaxlib loads, it can crash the process."""
+    with noticed():
+        if not _is_main_thread() or signal.getsignal(signal.SIGINT) is not _note_and_raise:
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: _pressed.set())
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, _note_and_raise)
+        check()

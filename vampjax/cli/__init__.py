@@ -14,11 +14,10 @@ _INTERRUPTED = 130
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    # Most of a second, during which Ctrl-C must work too.
-    from vampjax.cli import cache, demo, reconstruct, simulate, train
-    from vampjax.cli.common import note
+    with interrupts.deferred():
+        from vampjax.cli import cache, demo, reconstruct, simulate, train
+        from vampjax.cli.common import note
 
-    interrupts.check()
     parser = argparse.ArgumentParser("vampjax", description=vj.__doc__, epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=vj.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
