@@ -192,6 +192,13 @@ def test_only_a_named_method_is_advised_to_leave_method_out():
     assert "leave method out" in named.replace(status=np.int32(Status.DIVERGED)).message
 
 
+def test_more_iterations_are_advised_only_where_they_ran_out():
+    with pytest.warns(vj.SolveWarning, match="unexplained.*raise max_iters"):
+        sparse_problem().solve(max_iters=1)
+    converged = sparse_problem().solve()
+    assert "max_iters" not in converged.replace(status=np.int32(Status.UNEXPLAINED)).message
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 3, -5, -15])
 def test_a_calibrated_error_bar_holds_in_heavy_noise(snr_db):

@@ -104,6 +104,7 @@ _MESSAGES = {
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."
+_CUT_SHORT_REMEDY = " But first raise max_iters: the solve used them all."
 
 
 RUNNING = -1
@@ -165,6 +166,9 @@ class Solution(struct.PyTreeNode):
         """The status in words, with one line per distinct status of a batch."""
         remedy = _NAMED_REMEDY if np.any(self.is_named) else ""
         remedies = dict.fromkeys((Status.BREAKDOWN, Status.DIVERGED), remedy)
+        is_cut_short = np.asarray(self.num_iters) == self.history.mse.shape[-1]
+        if np.any(is_cut_short & (np.asarray(self.status) == Status.UNEXPLAINED)):
+            remedies[Status.UNEXPLAINED] = _CUT_SHORT_REMEDY
         statuses = map(Status, np.unique(np.asarray(self.status)))
         return "\n".join(status.message + remedies.get(status, "") for status in statuses)
 
