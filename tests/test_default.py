@@ -33,19 +33,22 @@ SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 
 
+def _failures(case, data, folder):
+    checks = check_default(case, data, Results(folder / "stress.json"))
+    return {name: distance for name, (distance, has_failed) in checks.items() if has_failed}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", SEEDED_PART, ids=str)
 def test_a_seeded_part_of_the_stress_grid(case, data, tmp_path):
-    checks = check_default(case, data, Results(tmp_path / "stress.json"))
-    assert {name: distance for name, (distance, has_failed) in checks.items() if has_failed} == {}
+    assert _failures(case, data, tmp_path) == {}
 
 
 @pytest.mark.slow
 def test_inpainting_matches_tuned_admm_with_the_second_stages_nets(data, tmp_path, monkeypatch):
     steady = vj.dncnn().steady
     monkeypatch.setattr(vj, "dncnn", lambda: steady)
-    checks = check_default(INPAINTING, data, Results(tmp_path / "stress.json"))
-    assert {name: distance for name, (distance, has_failed) in checks.items() if has_failed} == {}
+    assert _failures(INPAINTING, data, tmp_path) == {}
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def timed_solve(A, y, denoiser, truth, repeats: int = 1, **settings: Any) -> dic
         )
 
     # On zeros a named method compiles all and stops at once. The default must reach its stage.
-    is_named, elapsed = "method" in settings, []
+    is_named, elapsed = not isinstance(settings.get("method", vj.Auto()), vj.Auto), []
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
         first = seconds(lambda: solve(0 * y) if is_named else solve(y, max_iters=1))
     for _ in range(repeats):
