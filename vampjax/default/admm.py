@@ -64,10 +64,10 @@ class State(NamedTuple):
 
 def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: float) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
-    point = state.point
+    point, before = state.point, state.saved.readings
     search = state.search.watch(point.readings, state.drift.size, point.level)
-    following, is_kept = search.conclude(point.readings, state.saved.readings, point.level)
-    is_over = (search.patience == 0) | is_late
+    following, is_kept = search.conclude(point.readings, before, point.level)
+    is_over = (search.patience == 0) | is_late | search.is_losing(point.readings, before)
     point = choose(is_over & ~is_kept, state.saved, point)
     search = choose(is_over, following, search)
     is_done = is_late | (is_hasty & (search.phase >= 0))
@@ -202,7 +202,9 @@ class Admm(struct.PyTreeNode):
         if getattr(self.prior.denoiser, "is_trained", False):
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
-        readings, change = state.point.readings, jnp.mean((answer - state.answer) ** 2)
+        # The views' jitter cancels over a round, whose mean step is then what is left to gain.
+        change = jnp.minimum(jnp.mean((answer - state.answer) ** 2), state.calm.movement / ROUND**2)
+        readings = state.point.readings
         # A rough guide: the larger of what the denoiser lets through and what unseen rows show.
         mse = jnp.maximum(
             readings.room * point.level, (readings.unseen - readings.noise_var) / self.row_gain

@@ -76,6 +76,10 @@ class Search(NamedTuple):
             patience=jnp.maximum(self.patience - 1, jnp.where(is_moving, ROUND - 1, 0)),
         )
 
+    def is_losing(self, now: Readings, before: Readings) -> Array:
+        """A trial that has cost as much as it was to gain is not worth its round."""
+        return (self.phase >= 0) & (now.unseen > (1 + tuning.GAIN) * before.unseen)
+
     def conclude(self, now: Readings, before: Readings, level: Array) -> tuple["Search", Array]:
         """The next phase, and whether to keep what this one did or go back to `before` it."""
         is_kept = (self.phase < 0) | (now.unseen < (1 - tuning.GAIN) * before.unseen)
