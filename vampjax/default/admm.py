@@ -143,13 +143,13 @@ class Admm(struct.PyTreeNode):
         first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
         noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
-        # A net's own artefacts build up, unless a new view keeps them moving.
+        # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
+        # its round of views, since new phases would pass for a drift.
+        turn = jnp.where(is_finishing, t, t % ROUND)
         if prior.knows_errors:
-            # Such nets differ so much from view to view that new phases would pass for a drift.
-            turn = jnp.where(is_finishing, t, t % ROUND)
             estimate, errors = map(setup.confine, prior.with_errors(noisy, level, turn)[:2])
         else:
-            estimate, errors = prior(noisy, level, t), None
+            estimate, errors = prior(noisy, level, turn), None
         level = jnp.where(is_finishing, state.point.level, level)
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
