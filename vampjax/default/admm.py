@@ -154,14 +154,14 @@ class Admm(struct.PyTreeNode):
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
 
-    def _search(self, state: State, residual: Array, t: Array) -> State:
+    def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
         parts = jnp.stack([point.dual, point.estimate - self.flat])
         dual, contrast = mean_over(parts**2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.is_wild, self.holdout)
         readings = readings.next(
-            self.centred, tame, residual, dual / point.level, contrast, self.spread
+            self.centred, tame, residual, unfitted, dual / point.level, contrast, self.spread
         )
         drift = state.drift.next(point.estimate, residual, tame, self.row_gain, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
@@ -195,7 +195,8 @@ class Admm(struct.PyTreeNode):
         state = state._replace(point=point)
         residual = self.centred.y - self.centred.A(point.estimate - self.flat)
         finished = state._replace(finishing=state.finishing + 1)
-        state = choose(state.search.phase == DONE, finished, self._search(state, residual, t))
+        searched = self._search(state, residual, unfitted, t)
+        state = choose(state.search.phase == DONE, finished, searched)
 
         count = jnp.maximum(state.finishing - ROUND - 1, 0)
         answer = recent_mean(state.answer, point.estimate, count)

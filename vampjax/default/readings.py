@@ -61,14 +61,21 @@ class Readings(NamedTuple):
         problem: Problem,
         holdout: Holdout,
         residual: Array,
+        unfitted: Array,
         removed: Array,
         contrast: Array,
         spread: Array,
     ) -> "Readings":
-        """`spread` is the mean square that the best constant x leaves of y."""
+        """`residual` is what the estimate leaves of y, and `unfitted` what the linear fit does.
+
+        `spread` is the mean square that the best constant x leaves.
+        """
         residual = (self.residual + residual) / 2
-        seen, unseen = robust_mean(residual**2, jnp.stack([holdout.is_peer, holdout.is_held]))
-        unseen = jnp.maximum(seen, unseen)
+        groups = jnp.stack([holdout.is_peer, holdout.is_held, holdout.is_held])
+        seen, unseen, bound = robust_mean(jnp.stack([residual, residual, unfitted]) ** 2, groups)
+        # Where a few directions are far stronger than the rest, the denoiser's least change along
+        # them swamps its misfit, and would pass for noise. The fit is free of that.
+        seen, unseen = jnp.minimum(seen, bound), jnp.minimum(jnp.maximum(seen, unseen), bound)
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
         noise_var = jnp.maximum(noise_var, problem.noise_var)

@@ -71,7 +71,7 @@ def answer(
         dual, contrast = mean_over(parts**2, is_inside)
         readings = Readings(residual, room, level, level, contrast, share)
         readings = readings.next(
-            problem, holdout, residual, dual / level, contrast, settings.spread
+            problem, holdout, residual, residual, dual / level, contrast, settings.spread
         )
         search = Search.start(settings.gain, jnp.asarray(False))
         search = search._replace(phase=jnp.int32(DONE), factors=end.factors)
