@@ -72,7 +72,10 @@ class Run(NamedTuple):
 
 
 class Stage(Protocol):
-    """A pytree of all that stays the same from one iteration to the next."""
+    """A pytree of all that stays the same from one iteration to the next.
+
+    It may say that it `is_long`, as `Program` means that.
+    """
 
     @property
     def setup(self) -> Setup: ...
@@ -138,7 +141,7 @@ def _iterate(stage: Stage, loop: Loop) -> Loop:
     return Loop(state, Run(number, report.status, sound, history))
 
 
-@program(static=(3,), donated=(1,))
+@program(static=(3,), donated=(1,), is_long=lambda stage: getattr(stage, "is_long", False))
 def _advance(stage: Stage, loop: Loop, count: Any, longest: int) -> tuple[Loop, tuple[Array, ...]]:
     """Up to `count` ≤ `longest` iterations. Also their span, whether more are due, and the MSE."""
     first = loop.run.iteration

@@ -53,13 +53,13 @@ def _has_options() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _options(is_optimised: bool) -> dict[str, Any]:
-    """On a CPU these halve the compilation. Nets run no slower, but scatters up to twice as long.
+def _options(is_optimised: bool, is_long: bool = False) -> dict[str, Any]:
+    """On a CPU the older emitters halve the compilation, but their scatters run twice as long.
 
     What a user has set in XLA_FLAGS stands.
     """
     level = int(is_optimised)
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    options = {"xla_cpu_use_fusion_emitters": is_long, "xla_backend_optimization_level": level}
     return {name: options[name] for name in options if name not in os.getenv("XLA_FLAGS", "")}
 
 
@@ -97,7 +97,8 @@ class Program(Generic[_Arguments, _Result]):
     """`function`, jitted. It takes positional arguments only.
 
     Unoptimised code compiles in under half the time, and runs three times as long. `is_optimised`
-    may be a function of the first argument.
+    may be a function of the first argument. `is_long` is one, and says that the program will run
+    for longer than it compiles.
     """
 
     def __init__(
@@ -106,19 +107,21 @@ class Program(Generic[_Arguments, _Result]):
         static: tuple[int, ...] = (),
         donated: tuple[int, ...] = (),
         is_optimised: bool | Callable[[Any], bool] = True,
+        is_long: Callable[[Any], bool] = lambda _: False,
     ) -> None:
         self._function, self._static, self._donated = function, static, donated
-        self._nested, self._is_optimised = jax.jit(function, static_argnums=static), is_optimised
-        self._jitted: dict[bool, Any] = {}
+        self._is_optimised, self._is_long = is_optimised, is_long
+        self._nested = jax.jit(function, static_argnums=static)
+        self._jitted: dict[tuple[bool, bool], Any] = {}
         # Only a hint of what JAX has in its caches. Hashes keep no user's closure alive.
         self._compilations: dict[int, Future[None]] = {}
 
     def _outermost(self, arguments: tuple[Any, ...]) -> Any:
         wish = self._is_optimised
-        is_optimised = wish(arguments[0]) if callable(wish) else wish
-        if is_optimised not in self._jitted:
-            self._jitted[is_optimised] = self._jit(_options(is_optimised) if _has_options() else {})
-        return self._jitted[is_optimised]
+        effort = wish(arguments[0]) if callable(wish) else wish, self._is_long(arguments[0])
+        if effort not in self._jitted:
+            self._jitted[effort] = self._jit(_options(*effort) if _has_options() else {})
+        return self._jitted[effort]
 
     def _jit(self, options: dict[str, Any]) -> Any:
         function: Callable[..., Any] = self._function

@@ -35,6 +35,8 @@ _MOST_STEPS = 50
 _WILD = 12
 # For a row that was suspect to begin with.
 _SUSPECT = 4
+# From this many unknowns its several hundred products take longer than their compilation.
+_LONG = 2**16
 
 
 class _Point(NamedTuple):
@@ -116,6 +118,10 @@ class Admm(struct.PyTreeNode):
     @property
     def is_inside(self) -> Array:
         return self.setup.confine(jnp.ones_like(self.flat)) > 0
+
+    @property
+    def is_long(self) -> bool:
+        return self.flat.size >= _LONG
 
     @property
     def is_hasty(self) -> Array:

@@ -140,7 +140,7 @@ def _start_admm(
     return admm.start(inputs, setup, *rows, call, method, run)
 
 
-@program(is_optimised=Inputs.is_large)
+@program(is_optimised=False)
 def _end_admm(
     inputs: Inputs, found: Survey, state: _Progress, stage: admm.Admm, loop: Loop
 ) -> _Progress:
