@@ -182,14 +182,19 @@ class Admm(struct.PyTreeNode):
     def _find_wild(self, state: State, residual: Array, unfitted: Array, t: Array) -> Array:
         """Against the unseen rows, so that a row once set aside has a fair chance to return."""
         holdout, inputs = self.holdout, self.inputs
-        variances = row_variances(residual, self.reach, holdout.is_held)
-        variances = jnp.maximum(variances, state.point.readings.unseen)
+        both = jax.vmap(row_variances, (0, None, None))(
+            jnp.stack([residual, unfitted]), self.reach, holdout.is_held
+        )
+        both = jnp.maximum(both, state.point.readings.unseen)
+        variances, least = both[0], both.min(0)
         is_spike = (state.search.phase != DONE) | (residual**2 > _SUSPECT**2 * variances)
         # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
-        # A tuned fit takes that back, so what it leaves too gets no such excuse.
+        # A tuned fit takes that back, so what it leaves too gets no such excuse. Its own misfit
+        # then sets the scale, or each rise of the level would let wild rows back in.
         was_fitted = (t > 1) & (~holdout.is_held | (state.finishing > 1))
-        is_left = was_fitted & (unfitted**2 > _WILD**2 * variances)
-        variances = jnp.maximum(variances, ~is_left * state.point.level * self.row_gain)
+        is_left = was_fitted & (unfitted**2 > _WILD**2 * least)
+        excused = jnp.maximum(variances, state.point.level * self.row_gain)
+        variances = jnp.where(is_left, least, excused)
         is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         is_wild &= jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
