@@ -61,7 +61,7 @@ def test_wild_pixels_are_named_and_cost_little(value, noise_var):
     assert psnr(sol.x, x) > psnr(clean.x, x) - 0.3
 
 
-@pytest.mark.parametrize(("value", "count"), [(1, 8), (0, 8), (1, 30), (1, 62)])
+@pytest.mark.parametrize(("value", "count"), [(1, 8), (0, 8), (1, 30), (1, 62), (1, 83), (1, 161)])
 def test_hot_and_dead_pixels_within_the_range_of_y_cost_little(value, count):
     A, y, denoiser, x, _ = blurred(camera(), rng := np.random.default_rng(count))
     is_wild = rng.permutation(y.size).reshape(y.shape) < count

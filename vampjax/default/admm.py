@@ -19,11 +19,12 @@ from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
+from vampjax.default.wild import Judge, Rows
 from vampjax.driver import Call, Loop, Report, Run
 from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
-from vampjax.problem.outliers import mean_over, row_variances
+from vampjax.problem.outliers import mean_over
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.spectrum import bulk_gain
 from vampjax.solution import History, Status, first_status
@@ -31,10 +32,6 @@ from vampjax.stopping import recent_mean, rounding
 
 # A warm start carries on where this many CG steps leave off.
 _MOST_STEPS = 50
-# In standard deviations. An image's edges give its misfits far longer tails than a Gaussian's.
-_WILD = 12
-# For a row that was suspect to begin with.
-_SUSPECT = 4
 # From this many unknowns its several hundred products take longer than their compilation.
 _LONG = 2**16
 
@@ -58,7 +55,7 @@ class State(NamedTuple):
     saved: _Point  # before the running trial
     search: Search
     drift: Drift
-    is_wild: Array
+    rows: Rows
     answer: Array
     calm: Calm
     finishing: Array  # iterations on all rows
@@ -138,11 +135,11 @@ class Admm(struct.PyTreeNode):
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
         heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
         point = state.point.heated(jnp.where(is_finishing, heat, 1))
-        is_seen = ~state.is_wild & (is_finishing | ~self.holdout.is_held)
+        weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
 
         target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, self.method.max_steps)
         guess = point.fit - flat
-        rest, steps, unfitted = solve_normal(centred, is_seen, point.penalty, target, guess, most)
+        rest, steps, unfitted = solve_normal(centred, weights, point.penalty, target, guess, most)
         fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
@@ -165,7 +162,7 @@ class Admm(struct.PyTreeNode):
         parts = jnp.stack([point.dual, point.estimate - self.flat])
         dual, contrast = mean_over(parts**2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
-        tame = jax.tree.map(lambda rows: rows & ~state.is_wild, self.holdout)
+        tame = jax.tree.map(lambda rows: rows & ~state.rows.is_wild, self.holdout)
         readings = readings.next(
             self.centred, tame, residual, unfitted, dual / point.level, contrast, self.spread
         )
@@ -179,26 +176,10 @@ class Admm(struct.PyTreeNode):
         is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
         return _retune(state, is_late, self.is_hasty, self.doubt, self.prior.least_penalty)
 
-    def _find_wild(self, state: State, residual: Array, unfitted: Array, t: Array) -> Array:
-        """Against the unseen rows, so that a row once set aside has a fair chance to return."""
-        holdout, inputs = self.holdout, self.inputs
-        both = jax.vmap(row_variances, (0, None, None))(
-            jnp.stack([residual, unfitted]), self.reach, holdout.is_held
-        )
-        both = jnp.maximum(both, state.point.readings.unseen)
-        variances, least = both[0], both.min(0)
-        is_spike = (state.search.phase != DONE) | (residual**2 > _SUSPECT**2 * variances)
-        # A denoiser may also leave as much as its level, on the few rows that see a sparse signal.
-        # A tuned fit takes that back, so what it leaves too gets no such excuse. Its own misfit
-        # then sets the scale, or each rise of the level would let wild rows back in.
-        was_fitted = (t > 1) & (~holdout.is_held | (state.finishing > 1))
-        is_left = was_fitted & (unfitted**2 > _WILD**2 * least)
-        excused = jnp.maximum(variances, state.point.level * self.row_gain)
-        variances = jnp.where(is_left, least, excused)
-        is_wild = inputs.whole_entries(residual**2 > _WILD**2 * variances)
-        # If only unseen rows look wild they are more likely edges. The fit will find them if not.
-        is_wild &= jnp.any(is_wild & (~holdout.is_held | (state.finishing > 0)))
-        return is_wild | (self.is_suspect & is_spike)
+    def _judge(self, state: State, misfits: Array, t: Array) -> Rows:
+        judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
+        scales = state.point.readings.unseen, state.point.level * self.row_gain
+        return judge.rows(misfits, *scales, t, state.search.phase != DONE, state.finishing)
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
         t, tol = run.iteration - self.first, self.call.tol
@@ -233,8 +214,8 @@ class Admm(struct.PyTreeNode):
         errors = known if errors is None or known is None else recent_mean(known, errors, count)
         is_sound = status <= Status.CONVERGED.value
         report = Report(answer, readings.noise_var, record, status, is_sound, errors)
-        is_wild = self._find_wild(state, residual, unfitted, t)
-        return state._replace(answer=answer, is_wild=is_wild), report
+        rows = self._judge(state, jnp.stack([residual, unfitted]), t)
+        return state._replace(answer=answer, rows=rows), report
 
 
 def start(
@@ -274,7 +255,8 @@ def start(
     point = _Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(guess, first_residual, zero)
     plan = Search.start(gain, is_warm)
-    state = State(point, point, plan, drift, is_suspect, guess, Calm.start(guess), jnp.int32(0))
+    rows = Rows(is_suspect, jnp.ones_like(problem.y))
+    state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     spread = mean_over(first_residual**2, problem.live_rows)
     found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
     stage = Admm(inputs, setup, call, reach, is_suspect, run.iteration, *found, method)

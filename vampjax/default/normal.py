@@ -1,4 +1,4 @@
-"""Solve (AᵀA + ρI)x = Aᵀy + ρ·target by CG on the signal's side, from the last x.
+"""Solve (AᵀWA + ρI)x = AᵀWy + ρ·target by CG on the signal's side, from the last x.
 
 Unlike the first stage's solve, it stays well behaved where many rows measure the same thing.
 """
@@ -27,9 +27,9 @@ class _Loop(NamedTuple):
 
 
 def solve_normal(
-    problem: Problem, is_seen: Array, penalty: Array, target: Array, guess: Array, max_steps: int
+    problem: Problem, weights: Array, penalty: Array, target: Array, guess: Array, max_steps: int
 ) -> tuple[Array, Array, Array]:
-    """Return x, the steps taken, and what `guess` left of y.
+    """Return x, the steps taken, and what `guess` left of y. `weights` are W's diagonal.
 
     It stops when as many steps again would gain little, or when the Gauss–Radau bound shows that
     no number of them would. The bound is tight unless the penalty lies far below AᵀA's spectrum.
@@ -44,7 +44,7 @@ def solve_normal(
         # The first trip finds the residual, so that the program holds one copy of each product.
         is_first, direction = loop.steps < 0, loop.cg.direction
         image = problem.A(direction) - jnp.where(is_first, problem.y, 0)
-        product = problem.A.adjoint(image * is_seen)
+        product = problem.A.adjoint(image * weights)
         product += penalty * (direction - jnp.where(is_first, target, 0))
         cg, sizes = step_along(product, loop.cg)
         cg, gain = choose(is_first, (cold_start(-product), zero), (cg, sizes.energy))

@@ -145,12 +145,12 @@ def _end_admm(
     inputs: Inputs, found: Survey, state: _Progress, stage: admm.Admm, loop: Loop
 ) -> _Progress:
     end, run = loop.state, admm.conclude(stage, *loop)
-    problem = stage.setup.without(end.is_wild).problem
+    problem = stage.setup.without(end.rows.is_wild).problem
     run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
     return state._replace(
         stage=jnp.where(verdict.is_ok(run) & found.is_local, _BLUR, _NONE).astype(jnp.int32),
         run=run,
-        is_wild=state.is_gross | end.is_wild,
+        is_wild=state.is_gross | end.rows.is_wild,
         calibrated=run.iteration == 0,
         is_admm=jnp.asarray(True),
         admm=AdmmEnd.of(end),
