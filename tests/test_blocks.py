@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.fft
+import skimage.data
+import skimage.transform
 from common import camera, nmse_db
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
@@ -117,6 +119,17 @@ def test_planes_by_blocks_are_calibrated_and_near_a_black_box(kind):
     sol = vj.solve(A, y, vj.wavelet())
     assert sol.calibrated
     assert psnr(sol.x, x) > psnr(vj.solve(black_box(A), y, vj.wavelet()).x, x) - 1
+
+
+@pytest.mark.slow
+def test_a_colour_photograph_does_as_well_as_its_channels_solved_apart():
+    x = skimage.transform.resize(skimage.data.astronaut(), (64, 64)).astype("f4")
+    A, grey = (vj.blocks(gaussian(80, 256), shape, 16) for shape in (x.shape, x.shape[:2]))
+    y = vj.measure(0, A, x, 35)[0]
+    apart = np.stack([vj.solve(grey, y[:, :, c], vj.dncnn()).x for c in range(3)], -1)
+    sol = vj.solve(A, y, vj.dncnn())
+    assert sol.calibrated
+    assert psnr(sol.x, x) > psnr(apart, x) - 0.2
 
 
 @pytest.mark.slow

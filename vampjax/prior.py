@@ -7,9 +7,9 @@ from flax import struct
 from jax import Array
 
 from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only, sign_probe, with_slopes
-from vampjax.denoisers.planes import Outputs
+from vampjax.denoisers.planes import ByChannel, Outputs, is_multichannel
 from vampjax.denoisers.rescaled import Rescaled
-from vampjax.operators.flat import flatten, unflatten
+from vampjax.operators.flat import Flat, flatten, unflatten
 from vampjax.problem.setup import Setup
 
 # A quarter turn only swaps the two parts, so phases are spread by the golden section of one.
@@ -54,6 +54,15 @@ class Prior(struct.PyTreeNode):
     def _rescaled(self, denoiser: Denoiser) -> Denoiser:
         return denoiser if self.setup.scales is None else Rescaled(denoiser, self.setup.scales)
 
+    def _for(self, variance: Array) -> Denoiser:
+        """The denoiser to call. Only a solve by blocks has a map of variances."""
+        takes_grey = getattr(self.denoiser, "takes_grey", False)
+        if variance.ndim and takes_grey and is_multichannel(self.setup.shape):
+            partition = cast(Flat, self.setup.problem.A).operator._partition()
+            if partition is not None and partition.repeats_channels:
+                return ByChannel(self.denoiser)
+        return self._rescaled(self.denoiser)
+
     def _arguments(self, noisy: Array, variance: Array) -> tuple[Array, Array]:
         # After a breakdown the result is dropped, but a user's denoiser must not be fed NaN.
         noisy = jnp.nan_to_num(noisy, posinf=0, neginf=0)
@@ -79,7 +88,7 @@ class Prior(struct.PyTreeNode):
 
     def with_slopes(self, noisy: Array, variance: Array, probe: Array) -> tuple[Array, Array]:
         """The estimate, and a draw of its Jacobian's diagonal."""
-        denoiser = self._rescaled(self.denoiser)
+        denoiser = self._for(variance)
         estimate, slopes = with_slopes(denoiser, *self._arguments(noisy, variance), probe)
         return flatten(estimate) / self.unit, self._per_part(slopes)
 
@@ -101,12 +110,12 @@ class Prior(struct.PyTreeNode):
 
     def with_errors(self, noisy: Array, variance: Array, turn: Array | int = 0) -> list[Array]:
         """The estimate and, as the denoiser predicts them, its squared errors and its slopes."""
-        function = cast(Any, self.denoiser).with_errors
+        function = cast(Any, self._for(variance)).with_errors
         estimate, errors, slopes = self._viewed(function, noisy, variance, turn)
         return [estimate, errors / self.unit / self.unit / self.setup.problem.planes[0], slopes]
 
     def __call__(self, noisy: Array, variance: Array, turn: Array | int = 0) -> Array:
         def function(image: Array, variance: Array) -> tuple[Array]:
-            return (estimate_only(self._rescaled(self.denoiser), image, variance),)
+            return (estimate_only(self._for(variance), image, variance),)
 
         return self.setup.confine(self._viewed(function, noisy, variance, turn)[0])

@@ -33,6 +33,10 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "takes_map", False)
 
     @property
+    def takes_grey(self) -> bool:
+        return getattr(self.denoiser, "takes_grey", False)
+
+    @property
     def block_margin(self) -> float:
         return getattr(self.denoiser, "block_margin", 1)
 

@@ -59,7 +59,8 @@ class BundledDnCNN(struct.PyTreeNode):
     light: TrainedNet
     switch: Array | float = 1.3
     calmer: "BundledDnCNN | None" = None
-    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = takes_map = True
+    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = True
+    takes_map = takes_grey = True
 
     @property
     def steady(self) -> "BundledDnCNN":

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array, lax
 
 Outputs = Callable[[Array, Array], tuple[Array, ...]]
@@ -48,6 +50,23 @@ def by_plane(grey: Outputs, noisy: Array, variance: Array) -> tuple[Array, ...]:
     variances = split(variance, basis**2) if jnp.ndim(variance) else jnp.full(len(basis), variance)
     planes, *maps = lax.map(lambda plane: grey(*plane), (split(noisy, basis), variances))
     return merge(planes, basis), *(merge(values, basis**2) for values in maps)
+
+
+class ByChannel(struct.PyTreeNode):
+    """`denoiser` on each channel alone, for noise that the channels share, and a map of it."""
+
+    denoiser: Any
+
+    def _each(self, function: Callable[[Array, Array], Any], noisy: Array, variance: Array) -> Any:
+        channels = jnp.moveaxis(noisy, 2, 0), jnp.moveaxis(variance, 2, 0)
+        outputs = lax.map(lambda channel: function(*channel), channels)
+        return jax.tree.map(lambda planes: jnp.moveaxis(planes, 0, 2), outputs)
+
+    def __call__(self, noisy: Array, variance: Array) -> Array:
+        return self._each(self.denoiser, noisy, variance)
+
+    def with_errors(self, noisy: Array, variance: Array) -> tuple[Array, ...]:
+        return self._each(self.denoiser.with_errors, noisy, variance)
 
 
 def by_strip(network: Outputs, image: Array, level: Array) -> tuple[Array, ...]:

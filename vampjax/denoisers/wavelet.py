@@ -76,7 +76,7 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
-    is_scale_free = takes_map = True
+    is_scale_free = takes_map = takes_grey = True
     # A solve by blocks feeds back the noise that gets through, and is 1 to 2 dB worse at 1.
     block_margin = 1.5
 

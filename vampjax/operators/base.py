@@ -42,11 +42,13 @@ class Layout(struct.PyTreeNode):
         return parts.at[:, self.places].get(mode="fill", fill_value=0).ravel()
 
 
-class Partition(NamedTuple):
+class Partition(struct.PyTreeNode):
     """Each block of y depends on the same block of x alone."""
 
     x: Layout
     y: Layout
+    # One matrix measures each channel apart, so channels that are alike get errors that are alike.
+    repeats_channels: bool = struct.field(pytree_node=False, default=False)
 
 
 class LooseShape(tuple[int, ...]):

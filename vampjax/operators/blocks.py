@@ -41,7 +41,8 @@ class Blocks(Operator):
         count, (rows, columns) = math.prod(self.output_shape[:-1]), self.matrix.shape
         x, y = (jnp.arange(count * width, dtype=jnp.int32) for width in (columns, rows))
         layouts = Layout(self._untiled(x).ravel(), count, columns), Layout(y, count, rows)
-        return Partition(*layouts) if count > 1 else None
+        has_channels = len(self.block) < len(self.input_shape)
+        return Partition(*layouts, has_channels) if count > 1 else None
 
     def _forward(self, x: Array) -> Array:
         x = jnp.pad(x, [(0, full - side) for full, side in zip(self._padded, x.shape, strict=True)])

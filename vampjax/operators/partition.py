@@ -101,6 +101,6 @@ def blockwise(A: Operator, labels: Any, y_labels: Any = None) -> Declared:
         if not np.isin(given, names).all():
             raise ValueError("y_labels names a block that labels does not")
         rows = np.searchsorted(names, given)
-    layouts = (_layout(side.ravel(), len(names)) for side in (labels, rows))
+    x, y = (_layout(side.ravel(), len(names)) for side in (labels, rows))
     header = A.input_shape, A.output_shape, A.complex_input, A.complex_output
-    return Declared(*header, A, Partition(*layouts) if len(names) > 1 else None)
+    return Declared(*header, A, Partition(x, y) if len(names) > 1 else None)
