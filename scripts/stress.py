@@ -94,7 +94,7 @@ def _error_bar(case: Case, data: Path, results: Results, told: dict) -> tuple[fl
     trusted = [(run["estimated mse"], run["mse"]) for run in runs if run["calibrated"]]
     off = abs(np.subtract(*decibels(np.mean(trusted, axis=0)))) if trusted else 0.0
     # Below 10 dB or 100 rows the bar may decline, but must be right where it does not.
-    may_decline = case.snr_db < 10 or case.size * case.rate < 100
+    may_decline = case.snr_db < 10 or 0 < case.size * case.rate < 100
     return off, off > 1 or not (may_decline or told["calibrated"])
 
 
@@ -118,7 +118,7 @@ def check_default(case: Case, data: Path, results: Results) -> dict[str, tuple[f
         learned = run("noise learned", noise_var=None)
         loss = learned["error"] - told["error"]
         checks["default, noise learned"] = loss, not learned["ok"] or loss > 0.5
-    if case.group == "imaging":
+    if case.group == "imaging" and case.kind != "blocks":
         checks["default, reported uncalibrated"] = 0.0, told["calibrated"]
     elif case.snr_db <= 40:
         checks["default, error bar"] = _error_bar(case, data, results, told)
