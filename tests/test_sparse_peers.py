@@ -1,4 +1,4 @@
-"""Draws of the benchmark's part `sparse` that no setting was tuned on."""
+"""Draws like those of the benchmark's part `sparse`."""
 
 import numpy as np
 import pytest
@@ -16,3 +16,9 @@ def test_sparse_is_ahead_of_the_convex_solvers_where_columns_resemble_each_other
     )
     assert ours < min(theirs) - 1
     assert max(theirs) < -10
+
+
+@pytest.mark.slow
+def test_half_as_many_non_zeros_as_rows_are_mostly_recovered_on_correlated_columns():
+    problems = (regression("correlated", 80, seed, (160, 200)) for seed in range(24))
+    assert sum(score("vampjax", problem)[0] < -20 for problem in problems) >= 18

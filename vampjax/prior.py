@@ -48,6 +48,10 @@ class Prior(struct.PyTreeNode):
         return 0.0 if any(getattr(self.denoiser, kind, False) for kind in kinds) else 1.0
 
     @property
+    def is_trained(self) -> bool:
+        return getattr(self.denoiser, "is_trained", False)
+
+    @property
     def knows_errors(self) -> bool:
         return getattr(self.denoiser, "knows_errors", False)
 

@@ -61,12 +61,14 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: float) -> State:
+def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point, before = state.point, state.saved.readings
     search = state.search.watch(point.readings, state.drift.size, point.level)
     following, is_kept = search.conclude(point.readings, before, point.level)
-    is_over = (search.patience == 0) | is_late | search.is_losing(point.readings, before)
+    is_over = (search.patience == 0) | is_late
+    # A sparse estimate often gets worse before it finds a better support.
+    is_over |= prior.is_trained & search.is_losing(point.readings, before)
     point = choose(is_over & ~is_kept, state.saved, point)
     search = choose(is_over, following, search)
     is_done = is_late | (is_hasty & (search.phase >= 0))
@@ -78,7 +80,7 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, least: 
         # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
         level=level,
-        penalty=search.penalty(point.readings, level, doubt, least),
+        penalty=search.penalty(point.readings, level, doubt, prior.least_penalty),
     )
     return state._replace(
         point=choose(search.phase == DONE, point, tuned),
@@ -174,7 +176,7 @@ class Admm(struct.PyTreeNode):
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         most = self.call.max_iters
         is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
-        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior.least_penalty)
+        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
@@ -192,7 +194,7 @@ class Admm(struct.PyTreeNode):
 
         count = jnp.maximum(state.finishing - ROUND - 1, 0)
         answer = recent_mean(state.answer, point.estimate, count)
-        if getattr(self.prior.denoiser, "is_trained", False):
+        if self.prior.is_trained:
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
         # The views' jitter cancels over a round, whose mean step is then what is left to gain.
