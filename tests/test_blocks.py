@@ -36,8 +36,9 @@ def bar_error(sol, x):
 )
 def test_blocks_declares_the_partition_that_probing_finds(shape, block):
     A = vj.blocks(gaussian(2, np.prod(block)), shape, block)
-    x, y = A._partition().x, A._partition().y
-    assert A._partition().repeats_channels == (len(shape) == 3)
+    declared = A._partition()
+    x, y = declared.x, declared.y
+    assert declared.repeats_channels == (len(shape) == 3)
     labels, rows = (np.asarray(layout.places // layout.width) for layout in (x, y))
     dense = np.asarray(jax.jacfwd(lambda v: A(v.reshape(shape)).ravel())(np.zeros(labels.size)))
     assert_array_equal(dense != 0, rows[:, None] == labels)

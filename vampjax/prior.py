@@ -8,7 +8,7 @@ from jax import Array
 
 from vampjax.denoisers.divergence import Denoiser, denoise, estimate_only, sign_probe, with_slopes
 from vampjax.denoisers.planes import ByChannel, Outputs, is_multichannel
-from vampjax.denoisers.rescaled import Rescaled
+from vampjax.denoisers.rescaled import Rescaled, is_separable
 from vampjax.operators.flat import Flat, flatten, unflatten
 from vampjax.problem.setup import Setup
 
@@ -44,8 +44,7 @@ class Prior(struct.PyTreeNode):
         Below 1, noise that passes a threshold stays there and grows. A trained net withstands that,
         and a sparse signal that few rows see never emerges under so high a penalty.
         """
-        kinds = "is_trained", "is_separable"
-        return 0.0 if any(getattr(self.denoiser, kind, False) for kind in kinds) else 1.0
+        return 0.0 if self.is_trained or is_separable(self.denoiser) else 1.0
 
     @property
     def is_trained(self) -> bool:
