@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from vampjax.denoisers.divergence import inside_unit
 from vampjax.denoisers.rescaled import is_separable
-from vampjax.operators.flat import choose, flatten
+from vampjax.operators.flat import choose, flatten, ratio
 from vampjax.prior import Prior
 from vampjax.problem.division import Division
 
@@ -24,6 +24,11 @@ _SLOW = 0.85
 _REACH = 2.0
 # One probe knows a small block's divergence so poorly that the error bar is 1 dB too high.
 _PROBES = 4
+# Of the finite difference, against σ. A net lets much more pass of a noise that is stronger than
+# told, so a step of 0.1 finds the divergence up to a tenth too high.
+_STEP = 0.02
+# In standard errors of one probe.
+_SURPRISING = 2
 
 
 class Audit(NamedTuple):
@@ -81,7 +86,7 @@ def denoise_blocks(
         return _probed(prior, division, noisy, variance, probe), audit
 
     signs, rounding = flatten(probe), 40 * jnp.finfo(noisy.dtype).eps * jnp.mean(jnp.abs(noisy))
-    step = 0.1 * jnp.sqrt(variance) + rounding
+    step = _STEP * jnp.sqrt(variance) + rounding
 
     def one_pass(count: Array) -> Denoised:
         estimate, errors, slopes = prior.with_errors(noisy + count * step * signs, variance, turn)
@@ -99,11 +104,17 @@ def denoise_blocks(
     # As a loop, both passes share one copy of the net in the program.
     blank = jax.tree.map(jnp.zeros_like, Denoised(noisy, v_ab, noisy))
     count, found, moved = lax.while_loop(is_wanted, advance, (jnp.int32(0), blank, noisy))
-    predicted, measured = found.divergence, division.means(signs * (moved - found.estimate) / step)
+    response = (moved - found.estimate) / step
+    predicted, measured = found.divergence, division.means(signs * response)
     # A block counts by the noise that it lets through.
     correction = jnp.divide(
         *(_odds(division.mean(v_ab * v) / level) for v in (measured, predicted))
     )
+    # One probe scatters by more than a good prediction is off, so only a surprise counts in full.
+    weights = division.spread(v_ab / level / division.mean(v_ab * predicted / level))
+    scatter = 2 * jnp.mean((weights * response) ** 2) / noisy.size
+    surprise = jnp.log(correction) ** 2
+    correction **= ratio(surprise, surprise + _SURPRISING**2 * scatter)
     audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
     odds = audit.correction * _odds(predicted)
     divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))

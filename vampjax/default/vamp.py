@@ -133,6 +133,7 @@ class Vamp(struct.PyTreeNode):
         trend = state.trend.next(message.v_ab, estimate, least_progress)
         trend = trend._replace(stalled=jnp.where(is_held_back, 0, trend.stalled))
         answer = recent_mean(state.answer, estimate, trend.stalled)
+        mse = recent_mean(run.history.mse[t], mse, trend.stalled * is_turning)
         change = jnp.mean((answer - state.answer) ** 2)
         tol, may_stop = jnp.where(is_held_back, 0, call.tol), (call.tol > 0) & (t > 0)
         may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
