@@ -19,6 +19,10 @@ from vampjax.denoisers.planes import by_plane, by_strip
 
 _FORMAT_VERSION = 2
 _FADE = 0.15
+_SURROUNDINGS = 64  # pixels
+# The fine net is the better one up to this multiple of `switch`, which gives some of that up for
+# speed. Under a map it nearly always runs anyway.
+_MAP_LEEWAY = 1.5
 NET_NAMES = ("fine", "light")
 
 
@@ -36,6 +40,15 @@ class TrainedNet(struct.PyTreeNode):
 
     def __call__(self, image: Array, ratio: Array) -> Array:
         return self.outputs(image, ratio, False)[0]
+
+
+def _surrounding(ratio: Array) -> Array:
+    """The typical level around each pixel. The light net's reach only helps where all is noisy."""
+    if not ratio.ndim:
+        return ratio
+    coarse = tuple(-(-side // _SURROUNDINGS) for side in ratio.shape)
+    logs = jax.image.resize(jnp.log(ratio), coarse, "linear")
+    return jnp.exp(jax.image.resize(logs, ratio.shape, "linear")) / _MAP_LEEWAY
 
 
 def _requited(
@@ -80,7 +93,7 @@ class BundledDnCNN(struct.PyTreeNode):
         own = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
         ratio = by_cell(own[None])[0] if own.ndim else own
         # A solve whose noise level settles on a jump between the nets would never converge.
-        share = jnp.clip((1 - ratio / self.switch) / _FADE, 0, 1).astype(jnp.float32)
+        share = jnp.clip((1 - _surrounding(ratio) / self.switch) / _FADE, 0, 1).astype(jnp.float32)
 
         def outputs(net: TrainedNet, share: Array) -> tuple[Array, ...]:
             idle = (image,) * (3 if with_critic else 1)
