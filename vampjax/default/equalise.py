@@ -16,6 +16,8 @@ from vampjax.problem.setup import Inputs
 from vampjax.programs import Program, program
 from vampjax.solution import Solution
 
+# The share of the error bar that zero columns may hide: 0.6 dB.
+_HIDDEN = 0.15
 _look_alike = Program(look_alike, is_optimised=lambda A: is_large(A.operator))
 _scales = Program(equalising_scales)
 
@@ -52,9 +54,13 @@ def _reweighed(solution: Solution, scales: Array) -> Solution:
     is_rescaled = jnp.any(scales != 1)
     factor = ratio(jnp.sum(errors), jnp.sum(ratio(errors, weights)))
     factor = jnp.where(is_rescaled & (factor > 0), factor, 1)
+    # The entry of a zero column is all error, and could be as large as any other.
+    is_zero = scales == 0
+    hidden = jnp.mean(is_zero, dtype=squares.dtype) * jnp.max(squares)
+    is_harmless = (hidden <= _HIDDEN * solution.mse) & jnp.all(is_zero | (scales == scales.max()))
     return solution.replace(
         mse=solution.mse * factor,
         history=solution.history.replace(mse=solution.history.mse * factor),
         # The weakest columns hold most of the error, and what they hide leaves no trace in y.
-        calibrated=solution.calibrated & ~is_rescaled,
+        calibrated=solution.calibrated & (is_harmless | ~is_rescaled),
     )
