@@ -34,6 +34,8 @@ from vampjax.stopping import recent_mean, rounding
 _MOST_STEPS = 50
 # From this many unknowns its several hundred products take longer than their compilation.
 _LONG = 2**16
+# The iterations in which the level comes back down, once the held rows have come in.
+_COOLING_OFF = ROUND + 1
 
 
 class _Point(NamedTuple):
@@ -47,7 +49,9 @@ class _Point(NamedTuple):
     readings: Readings
 
     def heated(self, factor: Array) -> "_Point":
-        return self._replace(level=self.level * factor, penalty=self.penalty / factor)
+        # The dual is the noise that the denoiser removes, so it goes with the level.
+        dual = self.dual * jnp.sqrt(factor)
+        return self._replace(level=self.level * factor, penalty=self.penalty / factor, dual=dual)
 
 
 class State(NamedTuple):
@@ -61,10 +65,12 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior) -> State:
+def _retune(
+    state: State, drift: Array, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior
+) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point, before = state.point, state.saved.readings
-    search = state.search.watch(point.readings, state.drift.size, point.level)
+    search = state.search.watch(point.readings, drift, point.level)
     following, is_kept = search.conclude(point.readings, before, point.level)
     is_over = (search.patience == 0) | is_late
     # A sparse estimate often gets worse before it finds a better support.
@@ -74,10 +80,9 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: 
     is_done = is_late | (is_hasty & (search.phase >= 0))
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
-    level = search.level(point.readings, state.drift.size)
+    level = search.level(point.readings, drift)
     level = jnp.maximum(level, tuning.COOLING * point.level)
     tuned = point._replace(
-        # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
         level=level,
         penalty=search.penalty(point.readings, level, doubt, prior.least_penalty),
@@ -127,16 +132,20 @@ class Admm(struct.PyTreeNode):
         """Trials seek gains that so loose a tolerance gives up."""
         return self.is_warm & (self.call.tol >= tuning.GAIN)
 
-    def _alternate(self, state: State, t: Array) -> tuple[_Point, Array, Array, Array | None]:
-        setup, centred, prior, flat = self.setup, self.centred, self.prior, self.flat
-        is_finishing = state.search.phase == DONE
-        # The rows that come in need a round at a higher level, to undo earlier guesses.
-        heat = tuning.COOLING ** (-2 * jnp.maximum(ROUND - state.finishing, 0).astype(flat.dtype))
+    def _heat(self, state: State) -> Array:
+        """The factor on the level, by which the rows that come in can undo earlier guesses."""
         # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
+        heat = jnp.where(self.is_hasty, tuning.HEAT**0.4, tuning.HEAT)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
-        heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
-        point = state.point.heated(jnp.where(is_finishing, heat, 1))
+        left = jnp.maximum(1 - state.finishing.astype(hottest.dtype) / _COOLING_OFF, 0)
+        heat = jnp.minimum(heat**left, jnp.maximum(hottest, 1))
+        return jnp.where(state.search.phase == DONE, heat, 1)
+
+    def _alternate(
+        self, state: State, heat: Array, t: Array
+    ) -> tuple[_Point, Array, Array, Array | None]:
+        setup, centred, prior, flat = self.setup, self.centred, self.prior, self.flat
+        is_finishing, point = state.search.phase == DONE, state.point.heated(heat)
         weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
 
         target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, self.method.max_steps)
@@ -147,7 +156,9 @@ class Admm(struct.PyTreeNode):
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
         first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
-        noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
+        # Long steps swing about the answer, which would leave its mean less sharp.
+        overshoot = ((t > 0) & ~is_finishing) * (tuning.RELAXATION - 1)
+        noisy = fit + point.dual + overshoot * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
         # its round of views, since new phases would pass for a drift.
         turn = jnp.where(is_finishing, t, t % ROUND)
@@ -156,7 +167,8 @@ class Admm(struct.PyTreeNode):
         else:
             estimate, errors = prior(noisy, level, turn), None
         level = jnp.where(is_finishing, state.point.level, level)
-        moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
+        dual = (noisy - estimate) / jnp.sqrt(heat)
+        moved = state.point._replace(fit=fit, estimate=estimate, dual=dual, level=level)
         return moved, steps, unfitted, errors
 
     def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
@@ -176,23 +188,28 @@ class Admm(struct.PyTreeNode):
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         most = self.call.max_iters
         is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
-        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior)
+        # A rise of the level moves x too, so a drift that could raise it would feed itself.
+        highest = jnp.where(self.is_warm, jnp.inf, point.level / tuning.DRIFT)
+        size = jnp.minimum(drift.size, highest)
+        return _retune(state, size, is_late, self.is_hasty, self.doubt, self.prior)
 
-    def _judge(self, state: State, misfits: Array, t: Array) -> Rows:
+    def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
-        scales = state.point.readings.unseen, state.point.level * self.row_gain
+        # What the heat blurs is no reason to set a row aside, nor to let one back in.
+        level = state.point.level * jnp.where(state.rows.is_wild, 1, heat)
+        scales = state.point.readings.unseen, level * self.row_gain
         return judge.rows(misfits, *scales, t, state.search.phase != DONE, state.finishing)
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
-        t, tol = run.iteration - self.first, self.call.tol
-        point, steps, unfitted, errors = self._alternate(state, t)
+        t, tol, heat = run.iteration - self.first, self.call.tol, self._heat(state)
+        point, steps, unfitted, errors = self._alternate(state, heat, t)
         state = state._replace(point=point)
         residual = self.centred.y - self.centred.A(point.estimate - self.flat)
         finished = state._replace(finishing=state.finishing + 1)
         searched = self._search(state, residual, unfitted, t)
         state = choose(state.search.phase == DONE, finished, searched)
 
-        count = jnp.maximum(state.finishing - ROUND - 1, 0)
+        count = jnp.maximum(state.finishing - _COOLING_OFF, 0)
         answer = recent_mean(state.answer, point.estimate, count)
         if self.prior.is_trained:
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
@@ -216,7 +233,7 @@ class Admm(struct.PyTreeNode):
         errors = known if errors is None or known is None else recent_mean(known, errors, count)
         is_sound = status <= Status.CONVERGED.value
         report = Report(answer, readings.noise_var, record, status, is_sound, errors)
-        rows = self._judge(state, jnp.stack([residual, unfitted]), t)
+        rows = self._judge(state, jnp.stack([residual, unfitted]), heat, t)
         return state._replace(answer=answer, rows=rows), report
 
 
