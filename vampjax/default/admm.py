@@ -262,7 +262,7 @@ def start(
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero = jnp.zeros_like(gain)
-    readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero)
+    readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero, zero)
     penalty = gain / 2
     if call.x0 is not None:
         # At the low first level, a typical penalty would let heavy noise undo x0.

@@ -55,6 +55,11 @@ class Readings(NamedTuple):
     noise_var: Array
     contrast: Array  # the signal's variance, judged by the estimate's
     share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
+    fitted: Array  # the estimate's mean square error on the seen rows, by Mallows's Cp
+
+    def loss(self, before: "Readings") -> Array:
+        """The unseen misfit and any more noise that is fitted, which orthogonal rows never see."""
+        return self.unseen + jnp.maximum(self.fitted - before.fitted, 0)
 
     def next(
         self,
@@ -79,7 +84,8 @@ class Readings(NamedTuple):
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
         noise_var = jnp.maximum(noise_var, problem.noise_var)
-        share = (1 - jnp.sqrt(ratio(seen, unseen))) * jnp.sum(problem.live_rows) / problem.A.columns
+        leverage = 1 - jnp.sqrt(ratio(seen, unseen))
+        share = leverage * jnp.sum(problem.live_rows) / problem.A.columns
         # The less of y is signal, the less of the signal's variance is in the estimate.
         contrast *= jnp.maximum(1 - ratio(noise_var, spread), _FAINTEST) ** -0.5
         return Readings(
@@ -89,6 +95,7 @@ class Readings(NamedTuple):
             noise_var,
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
+            seen + (2 * leverage - 1) * noise_var,
         )
 
 
