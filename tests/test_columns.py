@@ -9,7 +9,7 @@ from flax import struct
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from support.dictionaries import regression
-from support.problems import black_box, decibels
+from support.problems import black_box, decibels, mean_square, sparse_signal
 
 import vampjax as vj
 from vampjax.denoisers.divergence import denoise, sign_probe
@@ -112,6 +112,17 @@ def test_a_batch_of_black_boxes_with_bounds_and_with_zero_and_faint_columns():
     assert batch.x.min() == 0
     for found, units in zip(batch.x, np.where(norms > 1e-6, norms, 1), strict=True):
         assert nmse_db(found, x / units) < nmse_db(plain.x / units, x / units) + 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("snr_db", "is_calibrated"), [(10, True), (40, False)])
+def test_a_zero_column_spoils_the_error_bar_only_if_its_entry_could_move_it(snr_db, is_calibrated):
+    A, x = vj.fijl(0, 2**14, 0.3, 10), sparse_signal(2**14, 0.05, 0)
+    is_seen = np.arange(x.size) != np.abs(x).argmax()
+    A = A @ vj.as_operator(Partial(jnp.multiply, is_seen.astype("f4")), x.shape)
+    sol = vj.solve(A, vj.measure(0, A, x, snr_db)[0], vj.sparse())
+    assert sol.calibrated == is_calibrated
+    assert (abs(decibels(sol.mse / mean_square(sol.x - x))) < 1) == is_calibrated
 
 
 class Capped(struct.PyTreeNode):

@@ -28,9 +28,13 @@ SEEDED_PART = [
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
 INPAINTING = next(case for case in cases(seeds=1) if case.kind == "inpainting")
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.43 dB behind ADMM with the sharper nets")
+_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.48 dB behind ADMM with the sharper nets")
 SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
+# Few rows magnify any bias of the divergence in the error bar.
+SEEDED_PART += [Case("image", "fijl", "image", 2**14, 0.05, kappa, 10, 0) for kappa in (1, 1e4)]
+# These masks never light one pixel.
+SEEDED_PART += [Case("spectrum", "0/1 masks", "sparse", 2**14, 0.3, 10, 40, 0)]
 
 
 def _failures(case, data, folder):
@@ -49,6 +53,40 @@ def test_inpainting_matches_tuned_admm_with_the_second_stages_nets(data, tmp_pat
     steady = vj.dncnn().steady
     monkeypatch.setattr(vj, "dncnn", lambda: steady)
     assert _failures(INPAINTING, data, tmp_path) == {}
+
+
+@pytest.mark.slow
+def test_noise_that_unseen_rows_cannot_see_is_not_fitted(data):
+    (A, y, noise_var, denoiser, x), _ = build(
+        Case("imaging", "single coil", "image", 2**14, 0, 0, snr_db=15, seed=51), data
+    )
+    penalty = admm_penalty(0.7, 68, noise_var)
+    plain = pnp_admm(A, y, denoiser, 68 / 255, penalty, x, 30, 5).max()
+    assert psnr(vj.solve(A, y, denoiser, noise_var).x, x) > plain - 0.5
+
+
+@pytest.mark.slow
+def test_a_clean_sinogram_of_a_picture_with_a_thin_border_has_no_outliers(data):
+    (A, y, noise_var, denoiser, _), _ = build(
+        Case("imaging", "ct", "image", 2**14, 0, 0, 40, 1), data
+    )
+    assert not vj.solve(A, y, denoiser, noise_var).outliers.any()
+
+
+class _AlongRows(struct.PyTreeNode):
+    """Right for signals that are constant along each row, and not for their transposes."""
+
+    is_trained = is_mirror_symmetric = True
+
+    def __call__(self, noisy, variance):
+        return jnp.broadcast_to(noisy.mean(1, keepdims=True), noisy.shape)
+
+
+@pytest.mark.slow
+def test_only_an_isotropic_denoiser_sees_the_signal_transposed():
+    x = np.tile(np.random.default_rng(0).random((64, 1), "f4"), 64)
+    A = imaging_operator("inpainting", 64, 0)
+    assert nmse_db(vj.solve(A, vj.measure(0, A, x, 30)[0], _AlongRows()).x, x) < -35
 
 
 @pytest.mark.slow

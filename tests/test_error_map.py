@@ -34,6 +34,14 @@ def test_a_map_of_the_noise_beats_its_mean_and_a_flat_one_equals_it(denoiser, sh
     assert nmse_db(denoiser(r, np.full(shape, mean)), np.asarray(plain)) < -40
 
 
+def test_noisy_patches_among_quiet_ones_get_the_finer_net():
+    x, is_noisy = camera(), (np.indices((64, 64)) // 16).sum(0) % 2 == 0
+    sigma = np.where(is_noisy, 1.5 * x.std(), 0.03).astype("f4")
+    nets = vj.dncnn(), vj.dncnn().replace(switch=1e-3)
+    chosen, light = (net(noisy(x, sigma), sigma**2)[is_noisy] for net in nets)
+    assert psnr(chosen, x[is_noisy]) > psnr(light, x[is_noisy]) + 0.2
+
+
 def test_a_map_of_the_wrong_shape_is_named():
     with pytest.raises(ValueError, match="a map of the signal's shape"):
         vj.dncnn()(camera(), np.ones((8, 8)))
@@ -90,7 +98,7 @@ class _Misjudging(struct.PyTreeNode):
 @pytest.mark.slow
 def test_a_wrong_prediction_of_the_divergence_is_caught_and_corrected():
     probed, x = _recovery(jax.tree_util.Partial(lambda net, *v: net(*v), vj.dncnn()))
-    for factor in 0.3, 1.0, 2.5:
+    for factor in 0.02, 0.3, 1.0, 2.5:
         sol = _recovery(_Misjudging(vj.dncnn(), factor))[0]
         assert sol.calibrated
         assert psnr(sol.x, x) > psnr(probed.x, x) - 0.15

@@ -43,13 +43,12 @@ class _Point(NamedTuple):
 
     fit: Array
     estimate: Array
-    dual: Array
+    dual: Array  # the noise that the denoiser removes, so it goes with the level
     level: Array
     penalty: Array
     readings: Readings
 
     def heated(self, factor: Array) -> "_Point":
-        # The dual is the noise that the denoiser removes, so it goes with the level.
         dual = self.dual * jnp.sqrt(factor)
         return self._replace(level=self.level * factor, penalty=self.penalty / factor, dual=dual)
 
@@ -135,7 +134,7 @@ class Admm(struct.PyTreeNode):
     def _heat(self, state: State) -> Array:
         """The factor on the level, by which the rows that come in can undo earlier guesses."""
         # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(self.is_hasty, tuning.HEAT**0.4, tuning.HEAT)
+        heat = jnp.where(self.is_hasty, tuning.HEAT / 8, tuning.HEAT)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
         left = jnp.maximum(1 - state.finishing.astype(hottest.dtype) / _COOLING_OFF, 0)
         heat = jnp.minimum(heat**left, jnp.maximum(hottest, 1))

@@ -60,6 +60,14 @@ def _odds(divergence: Array) -> Array:
     return divergence / (1 - divergence)
 
 
+def _correction(measured: Array, predicted: Array, response: Array) -> Array:
+    """One probe scatters more than a good prediction errs, so only a surprise counts in full."""
+    size = inside_unit(jnp.maximum(measured, predicted))
+    scatter = 2 * jnp.mean((response / size) ** 2) / response.size
+    surprise = jnp.log(_odds(measured) / _odds(predicted))
+    return jnp.exp(surprise * ratio(surprise**2, surprise**2 + _SURPRISING**2 * scatter))
+
+
 def _probed(
     prior: Prior, division: Division, noisy: Array, variance: Array, probe: Array
 ) -> Denoised:
@@ -107,14 +115,8 @@ def denoise_blocks(
     response = (moved - found.estimate) / step
     predicted, measured = found.divergence, division.means(signs * response)
     # A block counts by the noise that it lets through.
-    correction = jnp.divide(
-        *(_odds(division.mean(v_ab * v) / level) for v in (measured, predicted))
-    )
-    # One probe scatters by more than a good prediction is off, so only a surprise counts in full.
-    weights = division.spread(v_ab / level / division.mean(v_ab * predicted / level))
-    scatter = 2 * jnp.mean((weights * response) ** 2) / noisy.size
-    surprise = jnp.log(correction) ** 2
-    correction **= ratio(surprise, surprise + _SURPRISING**2 * scatter)
+    wholes = (division.mean(v_ab * v) / level for v in (measured, predicted))
+    correction = _correction(*wholes, response * variance / level)
     audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
     odds = audit.correction * _odds(predicted)
     divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))
