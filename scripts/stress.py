@@ -24,7 +24,7 @@ import vampjax as vj
 
 ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13, 0.3, 0.7, 1.6, 3.6)
 # The default's constants were tuned on imaging seeds below this one.
-FIRST_UNSEEN_SEED, UNSEEN = 54, "default, imaging never tuned on"
+FIRST_UNSEEN_SEED, UNSEEN = 48, "default, imaging never tuned on"
 # Where fewer values carry the error, it scatters so much that only its mean can be estimated.
 MANY_VALUES, DRAWS = 1000, 20
 

@@ -134,7 +134,7 @@ class Admm(struct.PyTreeNode):
     def _heat(self, state: State) -> Array:
         """The factor on the level, by which the rows that come in can undo earlier guesses."""
         # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(self.is_hasty, tuning.HEAT / 8, tuning.HEAT)
+        heat = jnp.where(self.is_hasty, tuning.HEAT / 10, tuning.HEAT)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
         left = jnp.maximum(1 - state.finishing.astype(hottest.dtype) / _COOLING_OFF, 0)
         heat = jnp.minimum(heat**left, jnp.maximum(hottest, 1))
@@ -155,8 +155,8 @@ class Admm(struct.PyTreeNode):
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
         first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
-        # Long steps swing about the answer, which would leave its mean less sharp.
-        overshoot = ((t > 0) & ~is_finishing) * (tuning.RELAXATION - 1)
+        # Long steps get there sooner, but swing about the answer.
+        overshoot = ((t > 0) & (state.finishing < 3 * ROUND)) * (tuning.RELAXATION - 1)
         noisy = fit + point.dual + overshoot * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
         # its round of views, since new phases would pass for a drift.

@@ -7,7 +7,7 @@ CEILING = 1.0
 # The same while the held rows come in.
 REHEAT = 4.0
 # The factor by which it then rises, up to that.
-HEAT = 32.0
+HEAT = 40.0
 # Its first value in a start from x0, against the same variance.
 WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
@@ -22,5 +22,5 @@ PENALTY = 0.42
 SHARE = 0.4
 # The share of the unseen misfit that a trial of other settings must remove.
 GAIN = 0.03
-# The length of ADMM's step in the search.
+# The length of ADMM's step, until the answer may be settled.
 RELAXATION = 1.3
