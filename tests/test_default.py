@@ -66,11 +66,12 @@ def test_noise_that_unseen_rows_cannot_see_is_not_fitted(data):
 
 
 @pytest.mark.slow
-def test_a_clean_sinogram_of_a_picture_with_a_thin_border_has_no_outliers(data):
+def test_a_clean_sinogram_of_a_picture_with_a_thin_border_loses_only_its_ray(data):
     (A, y, noise_var, denoiser, _), _ = build(
         Case("imaging", "ct", "image", 2**14, 0, 0, 40, 1), data
     )
-    assert not vj.solve(A, y, denoiser, noise_var).outliers.any()
+    # One view sees the border edge on, which looks like a spike.
+    assert vj.solve(A, y, denoiser, noise_var).outliers.sum() <= 1
 
 
 class _AlongRows(struct.PyTreeNode):

@@ -37,23 +37,11 @@ def _pictures(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fijl", "fourier", "inpainting"])
-def test_the_next_picture_comes_sooner_and_as_good(kind):
+def test_the_next_picture_takes_under_half_the_iterations_and_is_as_good(kind):
     cold, warm, later = _pictures(kind)
     assert warm.ok
-    assert warm.num_iters <= cold.num_iters / 2
-    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
-
-
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="exactly half: 5 iterations against 10")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", [pytest.param("fijl", marks=_KNOWN_LIMIT), "fourier", "inpainting"]
-)
-def test_the_next_picture_takes_under_half_the_iterations(kind):
-    cold, warm, _ = _pictures(kind)
     assert warm.num_iters < cold.num_iters / 2
+    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
 
 
 @pytest.mark.parametrize("kind", ["least squares", "garbage", "zero", "truth"])

@@ -70,10 +70,10 @@ def _retune(
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point, before = state.point, state.saved.readings
     search = state.search.watch(point.readings, drift, point.level)
-    following, is_kept = search.conclude(point.readings, before, point.level)
-    is_over = (search.patience == 0) | is_late
-    # A sparse estimate often gets worse before it finds a better support.
-    is_over |= prior.is_trained & search.is_losing(point.readings, before)
+    # A sparse estimate often fits more noise, or gets worse, before it finds a better support.
+    loss = point.readings.loss(before) if prior.is_trained else point.readings.unseen
+    following, is_kept = search.conclude(point.readings, loss, before, point.level)
+    is_over = (search.patience == 0) | is_late | (prior.is_trained & search.is_losing(loss, before))
     point = choose(is_over & ~is_kept, state.saved, point)
     search = choose(is_over, following, search)
     is_done = is_late | (is_hasty & (search.phase >= 0))
@@ -187,8 +187,9 @@ class Admm(struct.PyTreeNode):
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         most = self.call.max_iters
         is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
-        # A rise of the level moves x too, so a drift that could raise it would feed itself.
-        highest = jnp.where(self.is_warm, jnp.inf, point.level / tuning.DRIFT)
+        # A net answers a rise of the level by moving x, so such a drift would feed itself.
+        may_rise = self.is_warm | (not self.prior.is_trained)
+        highest = jnp.where(may_rise, jnp.inf, point.level / tuning.DRIFT)
         size = jnp.minimum(drift.size, highest)
         return _retune(state, size, is_late, self.is_hasty, self.doubt, self.prior)
 

@@ -4,7 +4,7 @@ As in AMP, the denoiser's level follows the misfit of unseen rows. It stays high
 drifts where they cannot see. A denoiser with little room is about to take noise for signal, so the
 level then falls and the penalty rises, as it does when the fit takes most of x from y. Once the
 unseen misfit has settled, a lower penalty is tried and then a lower level, each for as long as it
-predicts the unseen rows better, by more than it fits noise on the others.
+predicts the unseen rows better.
 """
 
 from typing import NamedTuple
@@ -76,13 +76,15 @@ class Search(NamedTuple):
             patience=jnp.maximum(self.patience - 1, jnp.where(is_moving, ROUND - 1, 0)),
         )
 
-    def is_losing(self, now: Readings, before: Readings) -> Array:
+    def is_losing(self, loss: Array, before: Readings) -> Array:
         """A trial that has cost as much as it was to gain is not worth its round."""
-        return (self.phase >= 0) & (now.loss(before) > (1 + tuning.GAIN) * before.unseen)
+        return (self.phase >= 0) & (loss > (1 + tuning.GAIN) * before.unseen)
 
-    def conclude(self, now: Readings, before: Readings, level: Array) -> tuple["Search", Array]:
+    def conclude(
+        self, now: Readings, loss: Array, before: Readings, level: Array
+    ) -> tuple["Search", Array]:
         """The next phase, and whether to keep what this one did or go back to `before` it."""
-        is_kept = (self.phase < 0) | (now.loss(before) < (1 - tuning.GAIN) * before.unseen)
+        is_kept = (self.phase < 0) | (loss < (1 - tuning.GAIN) * before.unseen)
         trials = jnp.array([*_TRIALS, (1, 1)], level.dtype)
 
         def factors_of(phase: Array) -> Array:
