@@ -115,8 +115,8 @@ def denoise_blocks(
     response = (moved - found.estimate) / step
     predicted, measured = found.divergence, division.means(signs * response)
     # A block counts by the noise that it lets through.
-    wholes = (division.mean(v_ab * v) / level for v in (measured, predicted))
-    correction = _correction(*wholes, response * variance / level)
+    seen, expected = (division.mean(v_ab * v) / level for v in (measured, predicted))
+    correction = _correction(seen, expected, response * variance / level)
     audit = choose(count > 1, Audit(correction, level, level), audit._replace(last_level=level))
     odds = audit.correction * _odds(predicted)
     divergence = jnp.where(predicted > 0.5, measured, odds / (1 + odds))
