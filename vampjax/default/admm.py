@@ -34,8 +34,6 @@ from vampjax.stopping import recent_mean, rounding
 _MOST_STEPS = 50
 # From this many unknowns its several hundred products take longer than their compilation.
 _LONG = 2**16
-# The iterations in which the level comes back down, once the held rows have come in.
-_COOLING_OFF = ROUND + 1
 
 
 class _Point(NamedTuple):
@@ -43,14 +41,13 @@ class _Point(NamedTuple):
 
     fit: Array
     estimate: Array
-    dual: Array  # the noise that the denoiser removes, so it goes with the level
+    dual: Array
     level: Array
     penalty: Array
     readings: Readings
 
     def heated(self, factor: Array) -> "_Point":
-        dual = self.dual * jnp.sqrt(factor)
-        return self._replace(level=self.level * factor, penalty=self.penalty / factor, dual=dual)
+        return self._replace(level=self.level * factor, penalty=self.penalty / factor)
 
 
 class State(NamedTuple):
@@ -64,12 +61,10 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(
-    state: State, drift: Array, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior
-) -> State:
+def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior) -> State:
     """Set the next iteration's level and penalty, and move the search on if its phase is over."""
     point, before = state.point, state.saved.readings
-    search = state.search.watch(point.readings, drift, point.level)
+    search = state.search.watch(point.readings, state.drift.size, point.level)
     # A sparse estimate often fits more noise, or gets worse, before it finds a better support.
     loss = point.readings.loss(before) if prior.is_trained else point.readings.unseen
     following, is_kept = search.conclude(point.readings, loss, before, point.level)
@@ -79,9 +74,10 @@ def _retune(
     is_done = is_late | (is_hasty & (search.phase >= 0))
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
-    level = search.level(point.readings, drift)
+    level = search.level(point.readings, state.drift.size)
     level = jnp.maximum(level, tuning.COOLING * point.level)
     tuned = point._replace(
+        # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
         level=level,
         penalty=search.penalty(point.readings, level, doubt, prior.least_penalty),
@@ -132,12 +128,13 @@ class Admm(struct.PyTreeNode):
         return self.is_warm & (self.call.tol >= tuning.GAIN)
 
     def _heat(self, state: State) -> Array:
-        """The factor on the level, by which the rows that come in can undo earlier guesses."""
+        """The rows that come in need a round at a higher level, to undo earlier guesses."""
+        left = jnp.maximum(ROUND - state.finishing, 0).astype(self.flat.dtype)
+        heat = tuning.COOLING ** (-2 * left)
         # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(self.is_hasty, tuning.HEAT / 10, tuning.HEAT)
+        heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
         hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
-        left = jnp.maximum(1 - state.finishing.astype(hottest.dtype) / _COOLING_OFF, 0)
-        heat = jnp.minimum(heat**left, jnp.maximum(hottest, 1))
+        heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
     def _alternate(
@@ -155,9 +152,7 @@ class Admm(struct.PyTreeNode):
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
         first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
-        # Long steps get there sooner, but swing about the answer.
-        overshoot = ((t > 0) & (state.finishing < 3 * ROUND)) * (tuning.RELAXATION - 1)
-        noisy = fit + point.dual + overshoot * (fit - point.estimate)
+        noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
         # its round of views, since new phases would pass for a drift.
         turn = jnp.where(is_finishing, t, t % ROUND)
@@ -166,8 +161,7 @@ class Admm(struct.PyTreeNode):
         else:
             estimate, errors = prior(noisy, level, turn), None
         level = jnp.where(is_finishing, state.point.level, level)
-        dual = (noisy - estimate) / jnp.sqrt(heat)
-        moved = state.point._replace(fit=fit, estimate=estimate, dual=dual, level=level)
+        moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
 
     def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
@@ -187,11 +181,7 @@ class Admm(struct.PyTreeNode):
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         most = self.call.max_iters
         is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
-        # A net answers a rise of the level by moving x, so such a drift would feed itself.
-        may_rise = self.is_warm | (not self.prior.is_trained)
-        highest = jnp.where(may_rise, jnp.inf, point.level / tuning.DRIFT)
-        size = jnp.minimum(drift.size, highest)
-        return _retune(state, size, is_late, self.is_hasty, self.doubt, self.prior)
+        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
@@ -209,7 +199,7 @@ class Admm(struct.PyTreeNode):
         searched = self._search(state, residual, unfitted, t)
         state = choose(state.search.phase == DONE, finished, searched)
 
-        count = jnp.maximum(state.finishing - _COOLING_OFF, 0)
+        count = jnp.maximum(state.finishing - ROUND - 1, 0)
         answer = recent_mean(state.answer, point.estimate, count)
         if self.prior.is_trained:
             state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))

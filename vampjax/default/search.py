@@ -61,7 +61,7 @@ class Search(NamedTuple):
         noise_var *= 1 + 2 * doubt
         # Noise that gets through leaves room too, so the fit's own freedom must also be watched.
         restraint = jnp.clip((readings.share / tuning.SHARE) ** 4, least, 3)
-        weight = jnp.maximum(tuning.PENALTY / jnp.cbrt(readings.room), restraint)
+        weight = jnp.maximum(tuning.PENALTY / jnp.sqrt(readings.room), restraint)
         return self.factors[0] * weight * noise_var / level
 
     def watch(self, readings: Readings, drift: Array, level: Array) -> "Search":

@@ -4,23 +4,21 @@
 LEVEL = 5.0
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
 CEILING = 1.0
-# The same while the held rows come in.
-REHEAT = 4.0
-# The factor by which it then rises, up to that.
-HEAT = 40.0
+# The same for the round in which the held rows come in.
+REHEAT = 2.0
 # Its first value in a start from x0, against the same variance.
 WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
 # The share of that which counts in a start from x0, whose rest is trusted more.
 WARM_DRIFT = 0.25
-# It falls by at most this factor per iteration of the search.
+# It falls by at most this factor per iteration, and by its square once all rows have come in.
 COOLING = 0.7
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
-PENALTY = 0.42
+PENALTY = 0.33
 # The share of x's directions taken from y at which it has risen to that prior's.
 SHARE = 0.4
 # The share of the unseen misfit that a trial of other settings must remove.
 GAIN = 0.03
-# The length of ADMM's step, until the answer may be settled.
+# The length of ADMM's step.
 RELAXATION = 1.3
