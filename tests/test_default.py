@@ -28,7 +28,7 @@ SEEDED_PART = [
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
 INPAINTING = next(case for case in cases(seeds=1) if case.kind == "inpainting")
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.45 dB behind ADMM with the sharper nets")
+_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.44 dB behind ADMM with the sharper nets")
 SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 # Few rows magnify any bias of the divergence in the error bar.
@@ -72,22 +72,6 @@ def test_a_clean_sinogram_of_a_picture_with_a_thin_border_loses_only_its_ray(dat
     )
     # One view sees the border edge on, which looks like a spike.
     assert vj.solve(A, y, denoiser, noise_var).outliers.sum() <= 1
-
-
-class _AlongRows(struct.PyTreeNode):
-    """Right for signals that are constant along each row, and not for their transposes."""
-
-    is_trained = is_mirror_symmetric = True
-
-    def __call__(self, noisy, variance):
-        return jnp.broadcast_to(noisy.mean(1, keepdims=True), noisy.shape)
-
-
-@pytest.mark.slow
-def test_only_an_isotropic_denoiser_sees_the_signal_transposed():
-    x = np.tile(np.random.default_rng(0).random((64, 1), "f4"), 64)
-    A = imaging_operator("inpainting", 64, 0)
-    assert nmse_db(vj.solve(A, vj.measure(0, A, x, 30)[0], _AlongRows()).x, x) < -35
 
 
 @pytest.mark.slow

@@ -98,24 +98,17 @@ class Prior(struct.PyTreeNode):
     def _viewed(self, function: Outputs, noisy: Array, variance: Array, turn: Any) -> list[Array]:
         """An estimate and any maps, from the view that `turn` picks among those taken alike."""
         image, variance = self._arguments(noisy, variance)
-        denoiser, phase = self._rescaled(self.denoiser), jnp.ones((), image.dtype)
+        phase = jnp.ones((), image.dtype)
         if jnp.iscomplexobj(image) and getattr(self.denoiser, "is_phase_symmetric", False):
             phase = jnp.exp(1j * _PHASE_STEP * turn).astype(image.dtype)
 
-        def flipped(image: Array) -> Array:
-            if getattr(denoiser, "is_mirror_symmetric", False):
+        def mirrored(image: Array) -> Array:
+            if getattr(self._rescaled(self.denoiser), "is_mirror_symmetric", False):
                 for axis in range(min(image.ndim, 2)):
                     image = jnp.where(turn >> axis & 1, jnp.flip(image, axis), image)
             return image
 
-        def transposed(image: Array) -> Array:
-            is_square = image.ndim > 1 and image.shape[0] == image.shape[1]
-            if is_square and getattr(denoiser, "is_isotropic", False):
-                return jnp.where(turn >> 2 & 1, image.swapaxes(0, 1), image)
-            return image
-
-        outputs = function(*(transposed(flipped(values)) for values in (image * phase, variance)))
-        estimate, *maps = (flipped(transposed(values)) for values in outputs)
+        estimate, *maps = map(mirrored, function(mirrored(image * phase), mirrored(variance)))
         return [flatten(estimate * phase.conj()) / self.unit, *map(self._per_part, maps)]
 
     def with_errors(self, noisy: Array, variance: Array, turn: Array | int = 0) -> list[Array]:

@@ -95,7 +95,8 @@ class Readings(NamedTuple):
             noise_var,
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
-            seen + (2 * leverage - 1) * noise_var,
+            # A learned variance comes from these same misfits, and so would tell nothing new.
+            (seen + (2 * leverage - 1) * noise_var) * (not problem.learn_noise),
         )
 
 

@@ -21,10 +21,6 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "is_mirror_symmetric", False)
 
     @property
-    def is_isotropic(self) -> bool:
-        return getattr(self.denoiser, "is_isotropic", False)
-
-    @property
     def is_trained(self) -> bool:
         return getattr(self.denoiser, "is_trained", False)
 

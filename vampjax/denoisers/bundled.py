@@ -73,7 +73,7 @@ class BundledDnCNN(struct.PyTreeNode):
     switch: Array | float = 1.3
     calmer: "BundledDnCNN | None" = None
     is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = True
-    is_isotropic = takes_map = takes_grey = True
+    takes_map = takes_grey = True
 
     @property
     def steady(self) -> "BundledDnCNN":
