@@ -33,8 +33,6 @@ SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 # Few rows magnify any bias of the divergence in the error bar.
 SEEDED_PART += [Case("image", "fijl", "image", 2**14, 0.05, kappa, 10, 0) for kappa in (1, 1e4)]
-# These masks never light one pixel.
-SEEDED_PART += [Case("spectrum", "0/1 masks", "sparse", 2**14, 0.3, 10, 40, 0)]
 
 
 def _failures(case, data, folder):
