@@ -142,8 +142,11 @@ def _iterate(stage: Stage, loop: Loop) -> Loop:
 
 
 @program(static=(3,), donated=(1,), is_long=lambda stage: getattr(stage, "is_long", False))
-def _advance(stage: Stage, loop: Loop, count: Any, longest: int) -> tuple[Loop, tuple[Array, ...]]:
-    """Up to `count` ≤ `longest` iterations. Also their span, whether more are due, and the MSE."""
+def _advance(stage: Stage, loop: Loop, count: Any, trips: int) -> tuple[Loop, tuple[Array, ...]]:
+    """Up to `trips` times `count` iterations. Also their span, whether more are due, and the MSE.
+
+    What XLA hoists out of an iteration runs on every trip, even an idle one, so a leg has only one.
+    """
     first = loop.run.iteration
 
     def is_running(run: Run) -> Array:
@@ -151,12 +154,12 @@ def _advance(stage: Stage, loop: Loop, count: Any, longest: int) -> tuple[Loop, 
 
     def iterate_if_running(loop: Loop, t: Array) -> tuple[Loop, None]:
         def is_due(loop: Loop) -> Array:
-            return is_running(loop.run) & (loop.run.iteration == first + t) & (t < count)
+            return is_running(loop.run) & (loop.run.iteration < first + (t + 1) * count)
 
-        # Unlike a cond, a loop of at most one trip costs nothing under vmap once all are done.
+        # Unlike a cond, a loop costs nothing under vmap once all are done.
         return lax.while_loop(is_due, lambda loop: _iterate(stage, loop), loop), None
 
-    loop, _ = lax.scan(iterate_if_running, loop, jnp.arange(longest, dtype=jnp.int32))
+    loop, _ = lax.scan(iterate_if_running, loop, jnp.arange(trips, dtype=jnp.int32))
     run = loop.run
     mse = stage.setup.variance(run.history.mse[run.iteration])
     return loop, (first, run.iteration, is_running(run), mse)
@@ -165,12 +168,12 @@ def _advance(stage: Stage, loop: Loop, count: Any, longest: int) -> tuple[Loop, 
 def _drive(stage: Stage, loop: Loop) -> Loop:
     """Step until the stage reports a status, or the iterations are used up."""
     if not is_eager():
-        return _advance(stage, loop, stage.call.max_iters, loop.run.capacity)[0]
+        return _advance(stage, loop, 1, loop.run.capacity)[0]
     watcher, count, is_running = progress.current(), 0, True
     # The first leg has no iterations, so that compilation is not timed as one.
     while is_running:
         started = time.perf_counter()
-        loop, news = _advance(stage, loop, np.int32(count), _LONGEST_LEG)
+        loop, news = _advance(stage, loop, np.int32(count), 1)
         first, last, is_running, mse = jax.device_get(news)
         fitting = int(count * _SECONDS_PER_LEG / (time.perf_counter() - started))
         watcher.solving()
@@ -190,7 +193,7 @@ def run_stage(
 ) -> _Result:
     """`begin(*arguments, *settings)` gives a stage and its loop, for `end(*arguments, both)`."""
     if (shapes := begin.prepare(*arguments, *settings)) is not None:
-        _advance.prepare(*shapes, np.int32(0), _LONGEST_LEG)
+        _advance.prepare(*shapes, np.int32(0), 1)
         end.prepare(*arguments, *shapes)
     stage, loop = begin(*arguments, *settings)
     return end(*arguments, stage, _drive(stage, loop))
