@@ -61,9 +61,12 @@ class State(NamedTuple):
     finishing: Array  # iterations on all rows
 
 
-def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: Prior) -> State:
-    """Set the next iteration's level and penalty, and move the search on if its phase is over."""
-    point, before = state.point, state.saved.readings
+def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Prior) -> State:
+    """Set the next iteration's level and penalty, and move the search on if its phase is over.
+
+    `left` counts the iterations that the search may still take.
+    """
+    point, before, is_late = state.point, state.saved.readings, left <= 0
     search = state.search.watch(point.readings, state.drift.size, point.level)
     # A sparse estimate often fits more noise, or gets worse, before it finds a better support.
     loss = point.readings.loss(before) if prior.is_trained else point.readings.unseen
@@ -75,6 +78,8 @@ def _retune(state: State, is_late: Array, is_hasty: Array, doubt: Array, prior: 
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
     level = search.level(point.readings, state.drift.size)
+    # A drift may hold the level up only for as long as there is time to come down again.
+    level = jnp.minimum(level, search.level(point.readings) / tuning.COOLING ** jnp.minimum(left, 50))
     level = jnp.maximum(level, tuning.COOLING * point.level)
     tuned = point._replace(
         # The dual is the noise that the denoiser removes, so it must shrink with the level.
@@ -127,9 +132,18 @@ class Admm(struct.PyTreeNode):
         """Trials seek gains that so loose a tolerance gives up."""
         return self.is_warm & (self.call.tol >= tuning.GAIN)
 
+    @property
+    def reserve(self) -> Array:
+        """The iterations that the search must leave for finishing."""
+        return jnp.minimum(4 * ROUND, (self.call.max_iters - self.first + 3) // 4)
+
+    def _since_heat(self, state: State) -> Array:
+        """Iterations, negative until the heat is over. It gets a quarter of the reserve."""
+        return state.finishing - self.reserve // 4
+
     def _heat(self, state: State) -> Array:
         """The rows that come in need a round at a higher level, to undo earlier guesses."""
-        left = jnp.maximum(ROUND - state.finishing, 0).astype(self.flat.dtype)
+        left = jnp.maximum(-self._since_heat(state), 0).astype(self.flat.dtype)
         heat = tuning.COOLING ** (-2 * left)
         # A hasty solve would stop before it had recovered from all of that.
         heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
@@ -179,9 +193,8 @@ class Admm(struct.PyTreeNode):
             size=drift.size * jnp.where(self.is_warm, (t >= 2 * ROUND) * tuning.WARM_DRIFT, 1)
         )
         state = state._replace(point=point._replace(readings=readings), drift=drift)
-        most = self.call.max_iters
-        is_late = self.first + t >= most - 1 - jnp.minimum(4 * ROUND, (most - self.first + 1) // 2)
-        return _retune(state, is_late, self.is_hasty, self.doubt, self.prior)
+        left = self.call.max_iters - self.reserve - (self.first + t + 1)
+        return _retune(state, left, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
@@ -199,10 +212,11 @@ class Admm(struct.PyTreeNode):
         searched = self._search(state, residual, unfitted, t)
         state = choose(state.search.phase == DONE, finished, searched)
 
-        count = jnp.maximum(state.finishing - ROUND - 1, 0)
+        cooled = self._since_heat(state)
+        count = jnp.maximum(cooled - 1, 0)
         answer = recent_mean(state.answer, point.estimate, count)
         if self.prior.is_trained:
-            state = state._replace(calm=state.calm.next(answer, state.finishing - ROUND))
+            state = state._replace(calm=state.calm.next(answer, cooled))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
         # The views' jitter cancels over a round, whose mean step is then what is left to gain.
         change = jnp.minimum(jnp.mean((answer - state.answer) ** 2), state.calm.movement / ROUND**2)
@@ -211,7 +225,7 @@ class Admm(struct.PyTreeNode):
         mse = jnp.maximum(
             readings.room * point.level, (readings.unseen - readings.noise_var) / self.row_gain
         )
-        is_settled = (state.finishing >= 3 * ROUND) & (change <= tol * mse + rounding(answer))
+        is_settled = (cooled >= 2 * ROUND) & (change <= tol * mse + rounding(answer))
         status = first_status(
             (~jnp.isfinite(point.fit).all(), Status.DIVERGED),
             (~jnp.isfinite(point.estimate).all(), Status.NONFINITE_DENOISER),
