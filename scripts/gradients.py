@@ -61,7 +61,8 @@ def errors(case: Case, seed: int) -> np.ndarray:
     y, _ = vj.measure(seed, A, x, SNR_DB)
     noise, tilt = y - A(x), np.linspace(0, 1, y.size, dtype="f4").reshape(y.shape)
 
-    tol = 1e-3 if case.is_image else 1e-6
+    # A net's iterates never stop jittering.
+    tol = 1e-3 if getattr(case.denoiser(1.0), "is_trained", False) else 1e-6
 
     def loss(t: jax.Array) -> jax.Array:
         dtype = x.dtype if A.complex_input else None

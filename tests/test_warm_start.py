@@ -1,7 +1,5 @@
 """x0: an earlier solution saves iterations, and any other start does little harm."""
 
-import functools
-
 import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
@@ -27,18 +25,13 @@ def test_the_next_sparse_frame_takes_under_half_the_iterations():
     assert warm.calibrated
 
 
-@functools.cache
-def _pictures(kind):
-    x = camera(128)
-    later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
-    A = vj.fijl(0, x.shape, 0.25, 10) if kind == "fijl" else imaging_operator(kind, 128, 0)
-    return *_frames(A, x, later, vj.dncnn()), later
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fijl", "fourier", "inpainting"])
 def test_the_next_picture_takes_under_half_the_iterations_and_is_as_good(kind):
-    cold, warm, later = _pictures(kind)
+    x = camera(128)
+    later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
+    A = vj.fijl(0, x.shape, 0.25, 10) if kind == "fijl" else imaging_operator(kind, 128, 0)
+    cold, warm = _frames(A, x, later, vj.dncnn())
     assert warm.ok
     assert warm.num_iters < cold.num_iters / 2
     assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
@@ -52,3 +45,22 @@ def test_no_start_hides_its_error(kind):
     assert sol.calibrated
     assert nmse_db(sol.x, x) < nmse_db(problem.solve().x, x) + 0.3
     assert abs(decibels(sol.mse / mean_square(sol.x - x))) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_told", [False, True])
+def test_a_noisy_scan_solved_again_from_its_own_solution_keeps_it(is_told):
+    x, A = camera(128), imaging_operator("fourier", 128, 3)
+    y, noise_var = vj.measure(3, A, x, 15)
+    arguments = A, y, vj.dncnn(), noise_var if is_told else None
+    first = vj.solve(*arguments)
+    again = vj.solve(*arguments, x0=first.x)
+    assert again.ok
+    assert nmse_db(again.x, x) < nmse_db(first.x, x) + 0.2
+
+
+def test_an_error_that_x0_still_hides_from_the_residual_is_not_understated():
+    problem = A, x, y, _ = sparse_problem()
+    sol = problem.solve(x0=A.adjoint(y / A.singular_values**2), max_iters=1)
+    assert not sol.calibrated
+    assert sol.mse >= sol.history.v_ab[0]

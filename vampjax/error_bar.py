@@ -41,6 +41,11 @@ def squared_error(v_ab: Array, v_ba: Array, gamma: Array) -> Array:
     return (1 - gamma) ** 2 * v_ba + gamma**2 * v_ab
 
 
+def credence(surprise: Array, error: Array) -> Array:
+    """The share of a gap between a measurement and a forecast that its standard `error` leaves."""
+    return ratio(surprise**2, surprise**2 + (2 * error) ** 2)
+
+
 def checked_error(
     v_ab: Array, gamma: Array, model: Array, last_model: Array, measured: Measurement, snr: Array
 ) -> tuple[Array, Array]:
@@ -49,7 +54,7 @@ def checked_error(
     # Changes of the model that the measurement could not have seen are not carried over to it.
     progress = jnp.where(is_clear, (model + measured.error) / (last_model + measured.error), 1)
     surprise = measured.value - last_model
-    weight = ratio(surprise**2, surprise**2 + (2 * measured.error) ** 2)
+    weight = credence(surprise, measured.error)
     v_ba = jnp.where(is_clear, (1 - weight) * model, 0)
     v_ba += jnp.where(is_clear, weight, 1) * progress * measured.value
     mse = squared_error(v_ab, v_ba, gamma)

@@ -23,12 +23,14 @@ def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> tuple[Run, 
     """Go back to an `earlier` stage's estimate if that is far better. Also returns the misfit."""
     later = run.sound
     fit, earlier_fit = lax.map(problem.misfit, jnp.stack([later.x, earlier.x]))
-    error = earlier.mse + 100 * rounding(later.x)
-    fits_worse = fit > _STRAYED_GROWTH * (earlier_fit + error)
+    # That stage's model has failed, so its error bar need not cover what it leaves of y.
+    error = earlier.mse + jnp.maximum(earlier_fit - fit, 0) + 100 * rounding(later.x)
+    # Nor is it a merit to fit y better than the noise allows.
+    fair_fit = jnp.maximum(earlier_fit, problem.rate * problem.noise_var)
+    fits_worse = fit > _STRAYED_GROWTH * (fair_fit + error)
     # Where both fit y, the later must be far from the earlier and own to the larger error too.
     is_further = jnp.mean((later.x - earlier.x) ** 2) > _STRAYED_GROWTH * error
-    is_further &= (later.mse > error) & (earlier_fit < _STRAYED_GROWTH * (fit + later.mse))
-    has_strayed = fits_worse | (is_further & (earlier.number > 1))
+    has_strayed = fits_worse | (is_further & (later.mse > error) & (earlier.number > 1))
     sound, misfit = choose(has_strayed, (earlier, earlier_fit), (later, fit))
     return run._replace(sound=sound), misfit
 

@@ -79,8 +79,8 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
 
     level = search.level(point.readings, state.drift.size)
     # A drift may hold the level up only for as long as there is time to come down again.
-    level = jnp.minimum(level, search.level(point.readings) / tuning.COOLING ** jnp.minimum(left, 50))
-    level = jnp.maximum(level, tuning.COOLING * point.level)
+    in_time = search.level(point.readings) / tuning.COOLING ** left.astype(level.dtype)
+    level = jnp.maximum(jnp.fmin(level, in_time), tuning.COOLING * point.level)
     tuned = point._replace(
         # The dual is the noise that the denoiser removes, so it must shrink with the level.
         dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
@@ -266,7 +266,7 @@ def start(
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero = jnp.zeros_like(gain)
-    readings = Readings(first_residual, zero + 0.25, zero, zero, zero, zero, zero)
+    readings = Readings.start(first_residual, zero + 0.25, zero)
     penalty = gain / 2
     if call.x0 is not None:
         # At the low first level, a typical penalty would let heavy noise undo x0.

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from vampjax.denoisers.divergence import inside_unit
 from vampjax.denoisers.rescaled import is_separable
-from vampjax.operators.flat import choose, flatten, ratio
+from vampjax.error_bar import credence
+from vampjax.operators.flat import choose, flatten
 from vampjax.prior import Prior
 from vampjax.problem.division import Division
 
@@ -27,8 +28,6 @@ _PROBES = 4
 # Of the finite difference, against σ. A net lets much more pass of a noise that is stronger than
 # told, so a step of 0.1 finds the divergence up to a tenth too high.
 _STEP = 0.02
-# In standard errors of one probe.
-_SURPRISING = 2
 
 
 class Audit(NamedTuple):
@@ -63,9 +62,9 @@ def _odds(divergence: Array) -> Array:
 def _correction(measured: Array, predicted: Array, response: Array) -> Array:
     """One probe scatters more than a good prediction errs, so only a surprise counts in full."""
     size = inside_unit(jnp.maximum(measured, predicted))
-    scatter = 2 * jnp.mean((response / size) ** 2) / response.size
+    error = jnp.sqrt(2 * jnp.mean((response / size) ** 2) / response.size)
     surprise = jnp.log(_odds(measured) / _odds(predicted))
-    return jnp.exp(surprise * ratio(surprise**2, surprise**2 + _SURPRISING**2 * scatter))
+    return jnp.exp(surprise * credence(surprise, error))
 
 
 def _probed(

@@ -57,6 +57,12 @@ class Readings(NamedTuple):
     share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
     fitted: Array  # the estimate's mean square error on the seen rows, by Mallows's Cp
 
+    @classmethod
+    def start(cls, residual: Array, room: Array, share: Array) -> "Readings":
+        """From the running means. `next` measures the rest afresh."""
+        zero = jnp.zeros_like(room)
+        return cls(residual, room, zero, zero, zero, share, zero)
+
     def loss(self, before: "Readings") -> Array:
         """The unseen misfit and any more noise that is fitted, which orthogonal rows never see."""
         return self.unseen + jnp.maximum(self.fitted - before.fitted, 0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.problem.base import Problem
+from vampjax.problem.outliers import ascending
 
 
 class Saturation(NamedTuple):
@@ -15,7 +16,7 @@ class Saturation(NamedTuple):
 
 def saturation(problem: Problem) -> Saturation:
     rows = jnp.sum(problem.live_rows)
-    ranked = jnp.sort(jnp.where(problem.live_rows, problem.y, jnp.inf))
+    ranked = ascending(jnp.where(problem.live_rows, problem.y, jnp.inf))
     index = jnp.arange(ranked.size)
     # From the lowest value up, and from the highest down.
     ends = jnp.stack([ranked, ranked[(rows - 1 - index) % ranked.size]])

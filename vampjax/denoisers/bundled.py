@@ -48,7 +48,7 @@ def _surrounding(ratio: Array) -> Array:
         return ratio
     coarse = tuple(-(-side // _SURROUNDINGS) for side in ratio.shape)
     logs = jax.image.resize(jnp.log(ratio), coarse, "linear")
-    return jnp.exp(jax.image.resize(logs, ratio.shape, "linear")) / _MAP_LEEWAY
+    return jnp.exp(jax.image.resize(logs, ratio.shape, "linear"))
 
 
 def _requited(
@@ -92,8 +92,9 @@ class BundledDnCNN(struct.PyTreeNode):
         image = ((noisy - mean) / unit).astype(jnp.float32)
         own = jnp.maximum(jnp.sqrt(variance) / unit, 1e-9).astype(jnp.float32)
         ratio = by_cell(own[None])[0] if own.ndim else own
+        switch = self.switch * (_MAP_LEEWAY if own.ndim else 1)
         # A solve whose noise level settles on a jump between the nets would never converge.
-        share = jnp.clip((1 - _surrounding(ratio) / self.switch) / _FADE, 0, 1).astype(jnp.float32)
+        share = jnp.clip((1 - _surrounding(ratio) / switch) / _FADE, 0, 1).astype(jnp.float32)
 
         def outputs(net: TrainedNet, share: Array) -> tuple[Array, ...]:
             idle = (image,) * (3 if with_critic else 1)

@@ -9,7 +9,6 @@ from jax import Array
 
 from vampjax.arguments import check_number
 from vampjax.denoisers.divergence import noisy_and_variance
-from vampjax.denoisers.fitted import crossings, held
 
 
 class BernoulliGaussian(struct.PyTreeNode):
@@ -77,12 +76,12 @@ def sure_threshold(values: Array, variance: Array) -> Array:
 
     def risk(threshold: Array) -> Array:
         slope = 1 - threshold / (2 * size) if jnp.iscomplexobj(values) else 1
-        jumps = crossings(size - threshold) * (1 if jnp.iscomplexobj(values) else 2)
-        return jnp.sum(jnp.where(size > threshold, threshold**2 + 2 * slope, size**2)) + jumps
+        return jnp.sum(jnp.where(size > threshold, threshold**2 + 2 * slope, size**2))
 
     risks = jax.lax.map(risk, grid)
     weights = jax.nn.softmax(-risks / (0.1 * math.sqrt(size.size) + 1))
-    return held(deviation * jnp.sum(weights * grid))
+    # The minimum's own slope is mostly chance, and at a minimum its trend hardly moves the error.
+    return deviation * jax.lax.stop_gradient(jnp.sum(weights * grid))
 
 
 class SoftThreshold(struct.PyTreeNode):

@@ -69,8 +69,7 @@ def answer(
         residual, level = problem.y - problem.A(estimate), jnp.exp(logs[0])
         parts = jnp.stack([point.noisy - estimate, estimate - settings.flat])
         dual, contrast = mean_over(parts**2, is_inside)
-        readings = Readings(residual, room, level, level, contrast, share, level)
-        readings = readings.next(
+        readings = Readings.start(residual, room, share).next(
             problem, holdout, residual, residual, dual / level, contrast, settings.spread
         )
         search = Search.start(settings.gain, jnp.asarray(False))

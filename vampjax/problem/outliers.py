@@ -16,6 +16,17 @@ def mean_over(values: Array, is_counted: Array) -> Array:
     return ratio(total, jnp.sum(is_counted, axis=-1).astype(values.dtype))
 
 
+def ascending(values: Array) -> Array:
+    """`jnp.sort` by way of integers, which XLA sorts up to ten times faster on a CPU."""
+    integers = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
+
+    def in_order(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ integers.max, bits)
+
+    ranked = jnp.sort(in_order(lax.bitcast_convert_type(values, integers.dtype)), stable=False)
+    return lax.bitcast_convert_type(in_order(ranked), values.dtype)
+
+
 def robust_mean(squares: Array, is_counted: Array) -> Array:
     """Huber's mean square along the last axis, which a few large values hardly move."""
 
@@ -39,7 +50,7 @@ def row_variances(residual: Array, reach: Array, is_counted: Array) -> Array:
 def beyond_gap(sizes: Array, is_counted: Array) -> Array:
     """The few `sizes` above the lowest wide gap, if there is one. No magnitude can upset this."""
     sizes = jnp.where(is_counted, sizes, 0)
-    ranked, above = jnp.sort(sizes), jnp.arange(sizes.size)[::-1]
+    ranked, above = ascending(sizes), jnp.arange(sizes.size)[::-1]
     is_gap = (jnp.roll(ranked, -1) > _GAP * ranked) & (ranked > 0)
     is_gap &= above <= _MOST_WILD * jnp.sum(is_counted)
     return sizes > jnp.min(jnp.where(is_gap, ranked, jnp.inf))
