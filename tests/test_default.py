@@ -64,6 +64,16 @@ def test_noise_that_unseen_rows_cannot_see_is_not_fitted(data):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["fourier", "inpainting"])
+def test_a_quarter_of_the_iterations_costs_under_a_decibel(kind):
+    x, A = camera(128), imaging_operator(kind, 128, 0)
+    y, noise_var = vj.measure(0, A, x, 35)
+    whole = vj.solve(A, y, vj.dncnn(), noise_var)
+    short = vj.solve(A, y, vj.dncnn(), noise_var, max_iters=int(whole.num_iters) // 4)
+    assert psnr(short.x, x) > psnr(whole.x, x) - 1
+
+
+@pytest.mark.slow
 def test_a_clean_sinogram_of_a_picture_with_a_thin_border_loses_only_its_ray(data):
     (A, y, noise_var, denoiser, _), _ = build(
         Case("imaging", "ct", "image", 2**14, 0, 0, 40, 1), data

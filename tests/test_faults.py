@@ -22,7 +22,7 @@ import vampjax as vj
 from vampjax import Status
 from vampjax.default.amplification import excess_share
 from vampjax.operators.flat import Flat, flatten
-from vampjax.problem.outliers import beyond_gap, robust_mean
+from vampjax.problem.outliers import ascending, beyond_gap, robust_mean
 from vampjax.problem.survey import survey
 
 ALARMS = {
@@ -285,3 +285,11 @@ def test_the_robust_scale_and_the_gap_ignore_how_wild_a_few_values_are(seed):
     values[is_wild] = 10 ** rng.uniform(1.5, 4, is_wild.sum())
     assert_array_equal(beyond_gap(np.abs(values), everything), is_wild)
     assert robust_mean(values**2, everything) == pytest.approx(1, rel=0.12)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_sorting_by_bits_is_numpys_sort(float64, dtype):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal(500) * 10 ** rng.uniform(-30, 30, 500)
+    values = np.r_[values, values[:9], 0, -0.0, np.inf, -np.inf].astype(dtype)
+    assert_array_equal(ascending(values), np.sort(values))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import camera
+from gradients import CASES, errors
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -96,6 +97,13 @@ def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
         return error(vj.solve(A, Y + t[1] * W, denoiser, NOISE**2, **TIGHT))
 
     assert_agrees(loss, 2, 0.1, rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20, 22])
+def test_sures_threshold_follows_the_trend_of_the_error(seed):
+    # The line through a rough error is itself only good to about a tenth.
+    assert np.all(errors(CASES["sure"], seed) < (0.05, 0.2))
 
 
 def blur(width, shape=(32, 32)):

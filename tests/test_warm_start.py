@@ -57,10 +57,3 @@ def test_a_noisy_scan_solved_again_from_its_own_solution_keeps_it(is_told):
     again = vj.solve(*arguments, x0=first.x)
     assert again.ok
     assert nmse_db(again.x, x) < nmse_db(first.x, x) + 0.2
-
-
-def test_an_error_that_x0_still_hides_from_the_residual_is_not_understated():
-    problem = A, x, y, _ = sparse_problem()
-    sol = problem.solve(x0=A.adjoint(y / A.singular_values**2), max_iters=1)
-    assert not sol.calibrated
-    assert sol.mse >= sol.history.v_ab[0]

@@ -129,8 +129,6 @@ class Vamp(struct.PyTreeNode):
         # The first forecast has not been measured yet.
         mse = jnp.where(t == 0, mean(squared_error(v_ab, forecast.v_ba, gamma)), mse)
         calibrated &= (t > 0) & ~state.is_surfacing
-        # The residual does not yet show the error, so the bar errs on the high side.
-        mse = jnp.where(state.is_surfacing, jnp.maximum(mse, mean(v_ab)), mse)
 
         trend = state.trend.next(message.v_ab, estimate, least_progress)
         trend = trend._replace(stalled=jnp.where(is_held_back, 0, trend.stalled))
