@@ -7,6 +7,7 @@ from collections.abc import Callable
 import matplotlib.pyplot as plt
 import numpy as np
 from benchmark_parts.timing import interleaved, seconds, time_to
+from matplotlib.ticker import LogLocator, NullFormatter
 from real_data import bart
 from real_data.scans import SCANS, Scan
 from support.results import Results, print_table
@@ -85,7 +86,8 @@ def brain(args: argparse.Namespace, results: Results) -> None:
             against = f"{tools[name][1]:.2g}", *(f"{time / took:.2f}×" for time in times)
         rows.append((name, f"{final:.2f}", f"{max(curve['psnr']):.2f}", f"{took:.1f}", *against))
     ax.set(title="brain", xscale="log", xlabel="seconds", ylabel="PSNR (dB)")
-    ax.set_ylim(bottom=ours["psnr"][-1] - 10)
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.grid(alpha=0.3)
     ax.legend(fontsize=8)
     figure.savefig(results.path.with_name("brain.png"), dpi=90)
