@@ -69,7 +69,9 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
     point, before, is_late = state.point, state.saved.readings, left <= 0
     search = state.search.watch(point.readings, state.drift.size, point.level)
     # A sparse estimate often fits more noise, or gets worse, before it finds a better support.
-    loss = point.readings.loss(before) if prior.is_trained else point.readings.unseen
+    # And a learned variance comes from the same misfits, so it cannot tell how much is fitted.
+    counts_fitted = prior.is_trained and not prior.setup.problem.learn_noise
+    loss = point.readings.loss(before) if counts_fitted else point.readings.unseen
     following, is_kept = search.conclude(point.readings, loss, before, point.level)
     is_over = (search.patience == 0) | is_late | (prior.is_trained & search.is_losing(loss, before))
     point = choose(is_over & ~is_kept, state.saved, point)
@@ -142,7 +144,7 @@ class Admm(struct.PyTreeNode):
         return state.finishing - self.reserve // 4
 
     def _heat(self, state: State) -> Array:
-        """The rows that come in need a round at a higher level, to undo earlier guesses."""
+        """The rows that come in need up to a round at a higher level, to undo earlier guesses."""
         left = jnp.maximum(-self._since_heat(state), 0).astype(self.flat.dtype)
         heat = tuning.COOLING ** (-2 * left)
         # A hasty solve would stop before it had recovered from all of that.

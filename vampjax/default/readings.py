@@ -101,8 +101,7 @@ class Readings(NamedTuple):
             noise_var,
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
-            # A learned variance comes from these same misfits, and so would tell nothing new.
-            (seen + (2 * leverage - 1) * noise_var) * (not problem.learn_noise),
+            seen + (2 * leverage - 1) * noise_var,
         )
 
 

@@ -60,7 +60,7 @@ class Judge(NamedTuple):
         is_wild |= self.is_suspect & (is_searching | (of_estimate > _SUSPECT**2 * variances))
 
         # Wild rows that are still in the fit spoil their neighbours, and so can hide each other.
-        # The last fits weigh all others alike, as the gradients assume.
+        # A solve cannot converge before all others weigh alike again, as the gradients assume.
         bound = _SUSPECT**2 * least
         is_doubted = was_fitted & (of_fit > bound) & (finishing < 2 * ROUND)
         return Rows(is_wild, jnp.where(is_doubted, ratio(bound, of_fit), 1))
