@@ -179,7 +179,7 @@ class Auto:
         )
         v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
         x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.live_columns, shift)
-        v_ab = measure_v_ab(traces, shift, energies[0], v_ba, noise_var)
+        v_ab = measure_v_ab(problem, traces, shift, energies[0], v_ba, noise_var)
         now = _Pass(x_ab, v_ba, v_ab, noise_var)
 
         is_slow = plan.is_limited & (is_first | (v_ba > 0.5 * last.v_ba))

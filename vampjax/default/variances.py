@@ -22,7 +22,7 @@ def predict_v_ab(traces: FilterTraces, shift: Array, v_ba: Array, v_w: Array) ->
 
 
 def measure_v_ab(
-    traces: FilterTraces, shift: Array, energy: Array, v_ba: Array, v_w: Array
+    problem: Problem, traces: FilterTraces, shift: Array, energy: Array, v_ba: Array, v_w: Array
 ) -> Array:
     """The predicted v_AB, scaled by how far `energy` = |Aᵀu|² is from its own prediction.
 
@@ -30,7 +30,9 @@ def measure_v_ab(
     so a v_AB that followed the forecast alone would oscillate.
     """
     expected = v_ba * traces.passed_squared + v_w / shift * traces.mixed
-    return predict_v_ab(traces, shift, v_ba, v_w) * jnp.clip(energy / expected, 0.5, 2)
+    # One block can be far noisier than the v_w of all, and a denoiser told less draws the rest.
+    most = 2 if problem.count == 1 else None
+    return predict_v_ab(traces, shift, v_ba, v_w) * jnp.clip(energy / expected, 0.5, most)
 
 
 def measure_v_ba(

@@ -89,7 +89,7 @@ def _linear_step(
     v_w = v_w if problem.learn_noise else problem.noise_var
     v_ba, v_w = estimate_variances(problem, traces, shift, energies, expected, v_w)
     x_ab = x_ba + offsets.unbias(problem, update, traces.passed / problem.A.live_columns, shift)
-    return x_ab, measure_v_ab(traces, shift, energies[0], v_ba, v_w), v_ba, v_w
+    return x_ab, measure_v_ab(problem, traces, shift, energies[0], v_ba, v_w), v_ba, v_w
 
 
 def answer(prior: Prior, call: Call, end: VampEnd) -> tuple[Array, Array]:
