@@ -7,7 +7,14 @@ import pytest
 from common import FIXTURES, PRIOR, camera, nmse_db, noisy, sparse_problem
 from flax import struct
 from numpy.testing import assert_allclose
-from support.problems import decibels, mean_square, psnr, sparse_signal, tile_correlation
+from support.problems import (
+    decibels,
+    load_image,
+    mean_square,
+    psnr,
+    sparse_signal,
+    tile_correlation,
+)
 
 import vampjax as vj
 from vampjax.denoisers.divergence import sign_probe
@@ -68,6 +75,16 @@ def test_noise_that_is_not_as_told_does_not_become_texture(strength, colour):
     noise = strength * (white[1:] + colour * white[:-1]) / np.hypot(1, colour)
     x = np.float32(np.indices((64, 64))[1] > 30)
     assert mean_square(vj.dncnn()(x + noise, 0.15**2) - x) < 0.1 * mean_square(noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [15, 25, 50])
+def test_the_sharper_nets_are_a_tenth_of_a_decibel_ahead_of_the_calmer(sigma, data):
+    def gain(x):
+        r, variance = noisy(x, sigma / 255), (sigma / 255) ** 2
+        return psnr(vj.dncnn()(r, variance), x) - psnr(vj.dncnn().steady(r, variance), x)
+
+    assert np.mean([gain(load_image(path)) for path in (data / "set11").glob("*.png")]) > 0.1
 
 
 def _recovery(denoiser, side=128):

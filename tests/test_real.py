@@ -4,20 +4,33 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from real import ROWS, judge
-from real_data.scans import SCANS
+from real_data.scans import DECLARED, SCANS
 from real_data.sharpness import sharpness
 
 import vampjax as vj
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["brain, one coil", "single pixel, cameraman", "lensless"])
-def test_a_real_scan_reaches_its_target_with_nothing_given(name, data):
+@pytest.fixture
+def scans(data):
     if not (data / "real").is_dir():
         pytest.skip("VAMPJAX_DATA has no folder real/")
-    scan = SCANS[name](data / "real")
+    return data / "real"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["brain, one coil", "single pixel, cameraman", "lensless"])
+def test_a_real_scan_reaches_its_target_with_nothing_given(name, scans):
+    scan = SCANS[name](scans)
     sol = vj.solve(scan.A, scan.y, vj.dncnn())
     assert ROWS[name].is_met(scan.score(np.asarray(sol.x)))
+
+
+@pytest.mark.slow
+def test_the_real_cameras_sky_has_neither_stripes_nor_a_speckled_block(scans):
+    scan = SCANS[f"single pixel, house{DECLARED}"](scans)
+    x = np.asarray(vj.solve(scan.A, scan.y, vj.dncnn()).x)
+    detail = x - scipy.ndimage.gaussian_filter(x, 3)
+    assert detail[130:250, 215:250].std() < 0.01 * x.mean()
 
 
 def test_sharpness_follows_the_width_of_an_edge_and_ignores_noise():

@@ -9,14 +9,11 @@ from PIL import Image
 
 from vampjax.denoisers.network import by_cell, contrast
 from vampjax.training.recipes import Recipe
+from vampjax.training.spectra import spectrum
 
 _SCALES = (1.0, 1.0, 1.0, 0.8, 0.6, 1.3)
 # Every so many steps, the noise level is a map.
 _MAP_EVERY = 5
-# The shares of patches whose noise is stronger than told, and has a coloured part.
-_STRONGER, _COLOURED = 0.04, 0.04
-# Below this σ those shares fall, or the net would take a photograph's own grain for such noise.
-_CLEAR = 30 / 255
 # The share of clean patches that get a sensor's grain, which JPEG has smoothed out of most images.
 _GRAINY, _MOST_GRAIN = 0.3, 4 / 255
 
@@ -64,22 +61,6 @@ def _unevenness(rng: np.random.Generator, patch: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(logs, -2.5, 2.5))[labels].reshape(side, side)
 
 
-def _spectrum(rng: np.random.Generator, side: int, level: float) -> np.ndarray | float:
-    """The noise's power at each frequency, against what the net is told."""
-    draw = rng.random() * max(_CLEAR / level, 1) ** 2
-    if draw < _STRONGER:
-        return float(np.exp(rng.random()))
-    if draw > _STRONGER + _COLOURED:
-        return 1.0
-    # Blotches or streaks. A bump away from frequency 0 would teach the net to erase real stripes.
-    frequencies = np.stack(np.meshgrid(*[np.fft.fftfreq(side)] * 2), -1)
-    angle = rng.uniform(0, np.pi)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    widths = np.exp(rng.uniform(np.log(0.04), np.log(0.2), 2))
-    bump = np.exp(-np.sum((frequencies @ turn / widths) ** 2, -1) / 2)
-    return rng.uniform(0.7, 1) + rng.uniform(0.1, 0.6) * bump / bump.mean()
-
-
 def _filtered(white: np.ndarray, gains: np.ndarray | float) -> np.ndarray:
     return np.fft.ifft2(np.fft.fft2(white) * gains).real if np.ndim(gains) else white * gains
 
@@ -100,7 +81,7 @@ def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
         # In use the contrast is only an estimate, so the net must not lean on it.
         unit = np.sqrt(spread**2 + level**2 / 1000) * np.exp(0.2 * rng.standard_normal())
         sigma = level * _unevenness(rng, patch) if is_map else level
-        white, power = rng.standard_normal(patch.shape), _spectrum(rng, side, level)
+        white, power = rng.standard_normal(patch.shape), spectrum(rng, side, level)
         noisy = patch + sigma * _filtered(white, power**0.5)
         told = np.asarray(jax.jit(by_cell)(sigma[None]))[0] if is_map else sigma
         served = np.maximum(told, recipe.sigmas[0] / 255)
