@@ -17,8 +17,6 @@ from vampjax.programs import Program, is_eager, program
 from vampjax.solution import RUNNING, History, Status
 
 _Result = TypeVar("_Result")
-# For a solve that carries on from another, or that another carries on from. It costs about 0.1 dB.
-LOOSE_TOL = 0.03
 # An eager solve comes back to Python this often, which is when Ctrl-C can stop it.
 _SECONDS_PER_LEG, _LONGEST_LEG = 0.2, 64
 _EAGER_CAPACITY = 1024

@@ -14,7 +14,7 @@ from vampjax.default.auto import Auto
 from vampjax.denoisers.bounds import Bounded
 from vampjax.denoisers.divergence import Denoiser, as_denoiser
 from vampjax.dispatch import Given, run
-from vampjax.driver import LOOSE_TOL, Call
+from vampjax.driver import Call
 from vampjax.linear.base import Method, check_method
 from vampjax.noise import passes
 from vampjax.noise.arguments import checked_detector, checked_noise_var
@@ -24,6 +24,8 @@ from vampjax.progress import Listener, watching
 from vampjax.solution import Solution, SolveWarning, Status
 
 _MAX_ITERS, _TOL = 100, 1e-3
+# With x0. Fresh noise makes the last 0.1 dB as slow to gain as ever.
+_WARM_TOL = 0.05
 
 
 def solve(
@@ -55,7 +57,7 @@ def solve(
         method: how the linear estimate is made. `None` is `Auto()`.
         max_iters: the most iterations to run.
         tol: stop when an iteration's squared step is under `tol` times the estimated squared
-            error. 0 runs all `max_iters`. `None` is 0.001, or 0.03 with `x0`.
+            error. 0 runs all `max_iters`. `None` is 0.001, or 0.05 with `x0`.
         key: seeds the random probes.
         truth: the true signal. It fills `history.nmse` and steers nothing.
         progress: `True` shows a bar; a function is called with `(iteration, estimated_mse)`.
@@ -82,7 +84,7 @@ def solve(
     y = _checked_measurements(A, y)
     denoiser = as_denoiser(denoiser)
     check_count("max_iters", max_iters)
-    tol = (_TOL if x0 is None else LOOSE_TOL) if tol is None else tol
+    tol = (_TOL if x0 is None else _WARM_TOL) if tol is None else tol
     check_number("tol", tol, "finite, 0 or more", lambda value: 0 <= value < math.inf)
     key = as_key(0 if key is None else key)
     if truth is not None:

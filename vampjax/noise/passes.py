@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from vampjax import dispatch
 from vampjax.default.auto import Auto
-from vampjax.driver import LOOSE_TOL, Call
+from vampjax.driver import Call
 from vampjax.gradients.loops import last_result
 from vampjax.noise.model import Fit, Gaussian, Noise
 from vampjax.noise.review import check_offset, excuse_peaks
@@ -23,6 +23,8 @@ from vampjax.operators.flat import choose, ratio
 from vampjax.programs import is_transformed, program
 from vampjax.solution import Solution, Status
 
+# For a pass that another carries on from.
+_LOOSE_TOL = 0.03
 _MOST_PASSES = 20
 # The share by which a new stand-in may change the mean square pull of y on the fit.
 _SETTLED = 0.05
@@ -95,7 +97,7 @@ def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Giv
     # A stand-in's noise lies mostly in a few rows, which would mislead the stages' own learning.
     noise_var = None if detector.learns_noise and not has_model else told
     given = dispatch.Given(Whitened.of(whitener, detector.A), whitener(values), None, noise_var)
-    tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, LOOSE_TOL), call.tol)
+    tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, _LOOSE_TOL), call.tol)
     return given, call._replace(x0=state.x0, tol=tol)
 
 
@@ -174,7 +176,7 @@ def _piloted(
     data = detector.data
     is_exact = cast(Noise, detector.noise).is_exact(data)
     exact = data._replace(variances=jnp.where(is_exact, data.variances, jnp.inf))
-    rough = call._replace(tol=jnp.maximum(call.tol, LOOSE_TOL))
+    rough = call._replace(tol=jnp.maximum(call.tol, _LOOSE_TOL))
     pilot = solve(detector.replace(data=exact, noise=None), rough, method, max_iters)
     spread = exact.mean((data.values - exact.mean(data.values)) ** 2)
     # Too few values leave all of y to the noise. A guess that is far too low does less harm.
