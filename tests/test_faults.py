@@ -71,12 +71,14 @@ def test_hot_and_dead_pixels_within_the_range_of_y_cost_little(value, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "count"), [(0.3, 3), (1, 5), (-0.5, 20)])
-def test_spikes_in_a_sinogram_are_named_and_leave_no_streaks(size, count):
+@pytest.mark.parametrize(
+    ("size", "count", "width"), [(0.3, 3, 1), (1, 5, 1), (-0.5, 20, 1), (0.5, 4, 2), (1, 3, 3)]
+)
+def test_spikes_in_a_sinogram_are_named_and_leave_no_streaks(size, count, width):
     x, A = camera(), imaging_operator("ct", 64, 0)
     y, is_live = vj.measure(0, A, x, 40)[0], np.asarray(A(np.ones_like(x))) > 0
     chosen = np.random.default_rng(count).choice(np.flatnonzero(is_live), count, replace=False)
-    is_wild = np.isin(np.arange(y.size), chosen)
+    is_wild = np.isin(np.arange(y.size), np.add.outer(chosen, range(width))) & is_live
     sol = vj.solve(A, y + size * np.ptp(y) * is_wild, vj.dncnn())
     assert_array_equal(sol.outliers, is_wild)
     masked = vj.solve(A, np.ma.masked_array(y, is_wild), vj.dncnn())

@@ -1,54 +1,79 @@
-"""Lone peaks in a y that is otherwise smooth, such as a sinogram.
+"""Narrow peaks in a y that is otherwise smooth, such as a sinogram.
 
 A fit would explain each by a streak along its ray, which a denoiser takes for a line, so its
 residual would never give it away. These rows are therefore kept out until x can judge them.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
 
-# In standard deviations of what an entry's two neighbours miss of it.
+# In standard deviations of what the two entries at some distance miss of the one between them.
 _LONE = 6
+# A hit on a detector spills into the next bins. Wider peaks are more likely the object's.
+_WIDEST = 3
 # The share of y's variance that they may miss. It is 3/2 in white noise.
 _SMOOTH = 0.1
 # The mean fifth power along a ray, against that of the mean: about what four rays in a point give.
 _PEAKED = 16
 
 
+def _rises(values: Array, axis: int) -> Array:
+    """From the entries 1 to `_WIDEST` places before and after, as (distance, side, entry)."""
+    widths = [(_WIDEST * (a == axis),) * 2 for a in range(values.ndim)]
+    padded = jnp.pad(values, widths, mode="edge")
+
+    def rise(shift: Array) -> Array:
+        return values - lax.dynamic_slice_in_dim(padded, _WIDEST + shift, values.shape[axis], axis)
+
+    shifts = np.outer(np.arange(1, _WIDEST + 1), [-1, 1]).ravel()
+    return lax.map(rise, shifts).reshape(_WIDEST, 2, -1)
+
+
+def none(inputs: Inputs) -> Array:
+    return jnp.zeros((_WIDEST, inputs.y.size), inputs.y.dtype)
+
+
+def suspects(heights: Array) -> Array:
+    return jnp.any(jnp.abs(heights) == 1, axis=0)
+
+
 def peaks(inputs: Inputs, is_kept: Array) -> Array:
-    """How far each entry stands out from both neighbours, cut off at ±1, which marks a suspect."""
+    """Per distance, how far each entry stands out on both sides, cut off at ±1 for a suspect."""
     shape, is_live = inputs.A.operator.output_shape, inputs.live_rows & is_kept
     y = inputs.setup(is_live).problem.y
-    if inputs.A.parts[1] > 1:
-        return jnp.zeros_like(y)
-
-    def steps(values: Array, axis: int) -> Array:
-        """From the neighbour on either side, or 0 at an end."""
-        grid = values.reshape(shape)
-        padded = jnp.pad(grid, [(int(a == axis),) * 2 for a in range(len(shape))], mode="edge")
-        sides = (lax.slice_in_dim(padded, i, i + shape[axis], axis=axis) for i in (0, 2))
-        return jnp.stack([(grid - side).ravel() for side in sides])
-
     axes = [axis for axis, side in enumerate(shape) if side > 4 * _LONE]
-    if not axes:
-        return jnp.zeros_like(y)
-    rises = jnp.stack([steps(y, a) * is_live * (steps(is_live * 1.0, a) == 0) for a in axes])
-    errors = jnp.vstack([rises.mean(1), y - mean_over(y, is_live)])
+    if inputs.A.parts[1] > 1 or not axes:
+        return none(inputs)
+
+    # A dead neighbour leaves nothing to stand out from.
+    grid = jnp.where(is_live, y, jnp.nan).reshape(shape)
+    rises = jnp.nan_to_num(jnp.stack([_rises(grid, axis) for axis in axes]))
+    errors = jnp.vstack([*rises.mean(2), y - mean_over(y, is_live)])
     # Rays that miss the object may read exactly alike, which says nothing of the rest.
-    *missed, variance = robust_mean(errors**2, is_live & (errors != 0))
-    least, (before, after) = jnp.min(jnp.stack(missed)), rises[jnp.argmin(jnp.stack(missed))]
-    heights = jnp.sign(before) * jnp.minimum(jnp.abs(before), jnp.abs(after)) * (before * after > 0)
-    return jnp.clip(ratio(heights, _LONE * jnp.sqrt(least)), -1, 1) * (least < _SMOOTH * variance)
+    squares = robust_mean(errors**2, is_live & (errors != 0))
+    missed, variance = squares[:-1].reshape(len(axes), _WIDEST), squares[-1]
+    smoothest = jnp.argmin(missed[:, 0])
+    missed, (before, after) = missed[smoothest], rises[smoothest].swapaxes(0, 1)
+    # The median of the two rises and 0 is the lesser rise, if they agree in sign.
+    heights = jnp.clip(0, jnp.minimum(before, after), jnp.maximum(before, after))
+    heights = ratio(heights, _LONE * jnp.sqrt(missed)[:, None])
+    return jnp.clip(heights, -1, 1) * (missed[0] < _SMOOTH * variance)
 
 
 def uncorroborated(inputs: Inputs, heights: Array) -> Array:
     """The suspects whose rays meet few others in any one point, as those of a dense grain do."""
-    A, is_suspect = inputs.A, jnp.abs(heights) == 1
-    back = A.adjoint(heights)
-    powers = jnp.stack([jnp.ones_like(back), jnp.abs(back), back**5])
-    length, first, fifth = lax.map(A, powers)
-    return is_suspect & (heights * ratio(fifth, length) < _PEAKED * ratio(first, length) ** 5)
+
+    def is_alone(heights: Array) -> Array:
+        back = inputs.A.adjoint(heights)
+        powers = jnp.stack([jnp.ones_like(back), jnp.abs(back), back**5])
+        length, first, fifth = lax.map(inputs.A, powers)
+        return heights * ratio(fifth, length) < _PEAKED * ratio(first, length) ** 5
+
+    # Each is judged among peaks of its own width. Wider ones hold more of the object's ridges.
+    narrowest = jnp.argmax(jnp.abs(heights) == 1, axis=0, keepdims=True)
+    return suspects(heights) & jnp.take_along_axis(lax.map(is_alone, heights), narrowest, 0)[0]
