@@ -21,17 +21,18 @@ class Fourier(Operator):
 
     def _forward(self, x: Array) -> Array:
         weighted = self.weights * x
-        spectra = jnp.fft.fftn(weighted, axes=range(1, weighted.ndim), norm="ortho")
-        return spectra.reshape(len(spectra), -1)[:, self.positions] * self.phases
+        spectra = jnp.fft.fftn(weighted, axes=range(1, weighted.ndim))
+        # Scaling the samples saves a pass over the whole spectra.
+        return spectra.reshape(len(spectra), -1)[:, self.positions] * self.phases / x.size**0.5
 
     def _backward(self, y: Array) -> Array:
-        count = len(self.weights)
-        samples = y.reshape(count, -1) * self.phases.conj()
-        spectra = jnp.zeros((count, math.prod(self.input_shape)), samples.dtype)
+        count, size = len(self.weights), math.prod(self.input_shape)
+        samples = y.reshape(count, -1) * self.phases.conj() * size**0.5
+        spectra = jnp.zeros((count, size), samples.dtype)
         # JAX can transpose a scatter only if it is told that no index repeats.
         spectra = spectra.at[:, self.positions].set(samples, unique_indices=True)
         spectra = spectra.reshape(count, *self.input_shape)
-        images = jnp.fft.ifftn(spectra, axes=range(1, spectra.ndim), norm="ortho")
+        images = jnp.fft.ifftn(spectra, axes=range(1, spectra.ndim))
         return jnp.sum(self.weights.conj() * images, axis=0)
 
     def support(self) -> Array | None:
