@@ -30,11 +30,11 @@ class Batch(NamedTuple):
     score: np.ndarray  # the noise times the inverse of its covariance
 
 
-def rescaled(images: Sequence[np.ndarray], patch: int) -> Pool:
+def rescaled(images: Sequence[np.ndarray], patch: int, scales: Sequence[float] = _SCALES) -> Pool:
     """Each image at several sizes, centred, with its contrast."""
     pool = []
     for image in images:
-        for scale in _SCALES:
+        for scale in scales:
             size = (round(image.shape[1] * scale), round(image.shape[0] * scale))
             if min(size) >= patch:
                 source = Image.fromarray(image.astype(np.float32))
@@ -65,9 +65,10 @@ def _filtered(white: np.ndarray, gains: np.ndarray | float) -> np.ndarray:
     return np.fft.ifft2(np.fft.fft2(white) * gains).real if np.ndim(gains) else white * gains
 
 
-def draw(pool: Pool, recipe: Recipe, step: int) -> Batch:
+def draw(pool: Pool, recipe: Recipe, step: int, with_maps: bool = True) -> Batch:
     """The step is the seed."""
-    rng, side, is_map = np.random.default_rng(step), recipe.patch, step % _MAP_EVERY == 0
+    rng, side = np.random.default_rng(step), recipe.patch
+    is_map = with_maps and step % _MAP_EVERY == 0
     quantiles = (np.arange(recipe.batch) + rng.random(recipe.batch)) / recipe.batch
     knots = np.linspace(0, 1, len(recipe.sigmas))
     rows = []

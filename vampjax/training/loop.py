@@ -1,9 +1,6 @@
-"""The training loop, and the checkpoints from which it resumes."""
+"""The training loop."""
 
-import dataclasses
 import functools
-import json
-import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,17 +11,16 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from vampjax.archive import read_archive, write_archive
 from vampjax.denoisers.network import MultiScaleDnCNN, typical_slope
 from vampjax.training import convolution
 from vampjax.training.batches import Batch, draw, rescaled
+from vampjax.training.checkpoints import Checkpoint
 from vampjax.training.recipes import Recipe
 
 Params = Any
-_CHECKPOINT_EVERY = 250
 
 
-def _optimizer(recipe: Recipe) -> optax.GradientTransformation:
+def optimizer_for(recipe: Recipe) -> optax.GradientTransformation:
     def matrix_axes(kernel: Array) -> optax.contrib.MuonDimensionNumbers | None:
         is_thin = kernel.shape[-1] <= 4 or kernel.size // kernel.shape[-1] <= 16
         last = kernel.ndim - 1
@@ -57,25 +53,6 @@ def _critic_loss(batch: Batch, estimate: Array, error: Array, slope: Array) -> A
     return total
 
 
-def _resumed(checkpoint: Path, recipe: Recipe, checksum: int) -> tuple[Recipe, dict, list]:
-    """The recipe to carry on with, the checkpoint's header, and its arrays."""
-    header, arrays = read_archive(checkpoint, "checkpoint", version=2)
-    settings, stored_checksum = json.loads(header["run"])
-    settings |= {name: tuple(settings[name]) for name in ("widths", "depths", "sigmas")}
-    stored = Recipe(**settings)
-    if header["version"] == 1:
-        # The recipes of that format drew other patches.
-        recipe = dataclasses.replace(
-            recipe, sigmas=stored.sigmas, patch=stored.patch, batch=stored.batch
-        )
-    if (stored, stored_checksum) != (recipe, checksum):
-        raise ValueError(
-            f"{checkpoint} belongs to a run with other images or settings: "
-            "repeat that run, or choose another output file"
-        )
-    return recipe, header, [arrays[str(index)] for index in range(len(arrays))]
-
-
 def train(
     images: Sequence[np.ndarray],
     recipe: Recipe,
@@ -88,22 +65,17 @@ def train(
     A run that finds its own `checkpoint` carries on from there. One of format 1 holds a net with
     no critic, and is finished as such. `report(step, loss)` follows the run.
     """
-    checksum = zlib.crc32(b"".join(image.tobytes() for image in images))
-    header, leaves = {"version": 2, "step": 0}, list[np.ndarray]()
-    if checkpoint.exists():
-        recipe, header, leaves = _resumed(checkpoint, recipe, checksum)
+    progress = Checkpoint.open(checkpoint, recipe, images)
+    recipe, has_critic = progress.recipe, progress.version > 1
     net = MultiScaleDnCNN(recipe.widths, recipe.depths, convolution.correlate)
-    has_critic = header["version"] > 1
-    optimizer, pool = _optimizer(recipe), rescaled(images, recipe.patch)
+    optimizer, pool = optimizer_for(recipe), rescaled(images, recipe.patch)
 
     sample = draw(pool, recipe, 0)
     init = functools.partial(net.init, with_critic=has_critic, method="outputs")
     fresh = jax.jit(init)(jax.random.key(0), *sample[1:3])
     given = {} if start is None else start["params"]
     start = {"params": {name: given.get(name, new) for name, new in fresh["params"].items()}}
-    state = start, optimizer.init(start)
-    if leaves:
-        state = jax.tree.unflatten(jax.tree.structure(state), leaves)
+    state = progress.restored((start, optimizer.init(start)))
 
     @jax.jit
     def update(state: Any, batch: Batch) -> Any:
@@ -126,15 +98,11 @@ def train(
         updates, moments = optimizer.update(gradient, moments, params)
         return (optax.apply_updates(params, updates), moments), loss
 
-    run = json.dumps([dataclasses.asdict(recipe), checksum])
-    for step in range(header["step"] + 1, recipe.steps + 1):
+    for step in range(progress.step + 1, recipe.steps + 1):
         state, loss = update(state, draw(pool, recipe, step))
         if not np.isfinite(loss):
             raise ValueError(f"training diverged at step {step}: lower the learning rate")
         if report is not None:
             report(step, float(loss))
-        if step % _CHECKPOINT_EVERY == 0 or step == recipe.steps:
-            arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(state))}
-            progress = {"run": run, "step": step}
-            write_archive(checkpoint, "checkpoint", header["version"], progress, arrays)
+        progress.keep(step, state)
     return state[0]
