@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from scipy.ndimage import shift
+from stress_parts.grid import small_image
 from support.problems import decibels, imaging_operator, mean_square
 
 import vampjax as vj
@@ -34,6 +35,18 @@ def test_the_next_picture_takes_under_half_the_iterations_and_is_as_good(kind):
     cold, warm = _frames(A, x, later, vj.dncnn())
     assert warm.ok
     assert warm.num_iters < cold.num_iters / 2
+    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
+
+
+@pytest.mark.slow
+def test_a_start_whose_error_the_blocks_hardly_see_stays_in_the_first_stage(data):
+    x, A = small_image(data, 2, 128), imaging_operator("blocks", 128, 2)
+    later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
+    first, second = vj.measure(2, A, x, 50), vj.measure(52, A, later, 50)
+    x0 = vj.solve(A, first[0], vj.dncnn(), first[1]).x
+    cold, warm = (vj.solve(A, second[0], vj.dncnn(), second[1], x0=x) for x in (None, x0))
+    assert warm.calibrated
+    assert warm.num_iters < cold.num_iters
     assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
 
 

@@ -113,6 +113,10 @@ class Vamp(struct.PyTreeNode):
         v_ab, v_ba = message.v_ab, message.v_ba
         noise_var, steps = mean(message.noise_var), jnp.max(message.steps)
         message = Message(message.x_ab, mean(v_ab), mean(v_ba), noise_var, steps)
+        if call.x0 is not None:
+            # The error of x0 depends on A, so the model says nothing about the pass that follows.
+            is_excused = state.is_surfacing & (t == 1)
+            linear = linear._replace(model_holds=linear.model_holds | is_excused)
         state = state._replace(linear=linear)
         model_holds, is_held_back = linear.model_holds.all(), linear.is_held_back.any()
         if call.x0 is not None:
