@@ -101,7 +101,7 @@ class Admm(struct.PyTreeNode):
     setup: Setup
     call: Call
     reach: Array
-    is_suspect: Array  # stay out until the search is over, and then if x disagrees with them
+    peaks: Array  # their rows stay out until the search is over, and then if x does not show them
     first: Array  # the iterations of earlier stages
     flat: Array  # the constant x that best explains y
     first_residual: Array  # what that leaves of y
@@ -199,7 +199,7 @@ class Admm(struct.PyTreeNode):
         return _retune(state, left, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
-        judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.is_suspect)
+        judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks)
         # What the heat blurs is no reason to set a row aside, nor to let one back in.
         level = state.point.level * jnp.where(state.rows.is_wild, 1, heat)
         scales = state.point.readings.unseen, level * self.row_gain
@@ -247,7 +247,7 @@ def start(
     inputs: Inputs,
     setup: Setup,
     reach: Array,
-    is_suspect: Array,
+    peaks: Array,
     call: Call,
     method: Auto,
     run: Run,
@@ -280,11 +280,11 @@ def start(
     point = _Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(guess, first_residual, zero)
     plan = Search.start(gain, is_warm)
-    rows = Rows(is_suspect, jnp.ones_like(problem.y))
+    rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     spread = mean_over(first_residual**2, problem.live_rows)
     found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
-    stage = Admm(inputs, setup, call, reach, is_suspect, run.iteration, *found, method)
+    stage = Admm(inputs, setup, call, reach, peaks, run.iteration, *found, method)
     return stage, Loop.of(state, run)
 
 

@@ -76,17 +76,19 @@ def _begin(inputs: Inputs, call: Call, capacity: int) -> tuple[Survey, _Progress
     found = survey(inputs.A, call.subkey("method"), partition)
     gross = screen.suspects(inputs, found)
     # Under a local operator or a sparse prior, a lone peak may well be signal.
-    peaks = spikes.none(inputs) if is_separable(call.denoiser) else spikes.peaks(inputs, ~gross)
+    peaks = (
+        jnp.zeros_like(inputs.y) if is_separable(call.denoiser) else spikes.peaks(inputs, ~gross)
+    )
     peaks *= ~(found.is_local | found.is_pointwise)
     state = _opening(inputs, found, call, gross, peaks, capacity)
-    has_suspects = jnp.any(gross | spikes.suspects(peaks))
+    has_suspects = jnp.any(gross | (peaks != 0))
     return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
 
 
 @program(is_optimised=Inputs.is_large)
 def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Progress:
     gross = screen.convicted(inputs, call, state.is_gross)
-    peaks = state.peaks * spikes.uncorroborated(inputs, state.peaks)
+    peaks = state.peaks * spikes.uncorroborated(inputs, ~state.is_gross)
     return _opening(inputs, found, call, gross, peaks, state.run.capacity)
 
 
@@ -134,7 +136,7 @@ def _start_admm(
     # This stage measures the rounding of A's products, and so assumes only that of y.
     setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
-    rows, run = (found.reach, spikes.suspects(state.peaks)), before._replace(status=status)
+    rows, run = (found.reach, state.peaks / setup.y_unit), before._replace(status=status)
     return admm.start(inputs, setup, *rows, call, method, run)
 
 

@@ -34,21 +34,18 @@ def _rises(values: Array, axis: int) -> Array:
     return lax.map(rise, shifts).reshape(_WIDEST, 2, -1)
 
 
-def none(inputs: Inputs) -> Array:
-    return jnp.zeros((_WIDEST, inputs.y.size), inputs.y.dtype)
+def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array]:
+    """Per distance, how far each entry stands out on both sides.
 
-
-def suspects(heights: Array) -> Array:
-    return jnp.any(jnp.abs(heights) == 1, axis=0)
-
-
-def peaks(inputs: Inputs, is_kept: Array) -> Array:
-    """Per distance, how far each entry stands out on both sides, cut off at ±1 for a suspect."""
+    First in the units of y, and then cut off at ±1, which marks a suspect.
+    """
     shape, is_live = inputs.A.operator.output_shape, inputs.live_rows & is_kept
-    y = inputs.setup(is_live).problem.y
+    setup = inputs.setup(is_live)
+    y = setup.problem.y
     axes = [axis for axis, side in enumerate(shape) if side > 4 * _LONE]
     if inputs.A.parts[1] > 1 or not axes:
-        return none(inputs)
+        none = jnp.zeros((_WIDEST, y.size), y.dtype)
+        return none, none
 
     # A dead neighbour leaves nothing to stand out from.
     grid = jnp.where(is_live, y, jnp.nan).reshape(shape)
@@ -61,11 +58,23 @@ def peaks(inputs: Inputs, is_kept: Array) -> Array:
     missed, (before, after) = missed[smoothest], rises[smoothest].swapaxes(0, 1)
     # The median of the two rises and 0 is the lesser rise, if they agree in sign.
     heights = jnp.clip(0, jnp.minimum(before, after), jnp.maximum(before, after))
-    heights = ratio(heights, _LONE * jnp.sqrt(missed)[:, None])
-    return jnp.clip(heights, -1, 1) * (missed[0] < _SMOOTH * variance)
+    marks = jnp.clip(ratio(heights, _LONE * jnp.sqrt(missed)[:, None]), -1, 1)
+    return heights * setup.y_unit, marks * (missed[0] < _SMOOTH * variance)
 
 
-def uncorroborated(inputs: Inputs, heights: Array) -> Array:
+def _at_own_width(values: Array, marks: Array) -> Array:
+    """Each suspect's value at the least distance that marks it, and 0 for other entries."""
+    is_marked = jnp.abs(marks) == 1
+    narrowest = jnp.argmax(is_marked, axis=0, keepdims=True)
+    return jnp.take_along_axis(values * is_marked, narrowest, 0)[0]
+
+
+def peaks(inputs: Inputs, is_kept: Array) -> Array:
+    """How far each suspect stands out, in the units of y, and 0 for other entries."""
+    return _at_own_width(*_heights(inputs, is_kept))
+
+
+def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
     """The suspects whose rays meet few others in any one point, as those of a dense grain do."""
 
     def is_alone(heights: Array) -> Array:
@@ -75,5 +84,5 @@ def uncorroborated(inputs: Inputs, heights: Array) -> Array:
         return heights * ratio(fifth, length) < _PEAKED * ratio(first, length) ** 5
 
     # Each is judged among peaks of its own width. Wider ones hold more of the object's ridges.
-    narrowest = jnp.argmax(jnp.abs(heights) == 1, axis=0, keepdims=True)
-    return suspects(heights) & jnp.take_along_axis(lax.map(is_alone, heights), narrowest, 0)[0]
+    marks = _heights(inputs, is_kept)[1]
+    return _at_own_width(lax.map(is_alone, marks), marks)

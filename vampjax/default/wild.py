@@ -29,7 +29,7 @@ class Judge(NamedTuple):
     inputs: Inputs
     reach: Array
     is_held: Array
-    is_suspect: Array
+    peaks: Array  # how far each suspect stands out from its neighbours
 
     def rows(
         self,
@@ -57,7 +57,9 @@ class Judge(NamedTuple):
         is_wild = self.inputs.whole_entries(is_wild)
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         is_wild &= jnp.any(is_wild & (~self.is_held | (finishing > 0)))
-        is_wild |= self.is_suspect & (is_searching | (of_estimate > _SUSPECT**2 * variances))
+        # A peak that the other rows mostly predict is the object's own, such as a crack's.
+        is_missed = of_estimate > jnp.maximum(_SUSPECT**2 * variances, (self.peaks / 2) ** 2)
+        is_wild |= (self.peaks != 0) & (is_searching | is_missed)
 
         # Wild rows that are still in the fit spoil their neighbours, and so can hide each other.
         # A solve cannot converge before all others weigh alike again, as the gradients assume.
