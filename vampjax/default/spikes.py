@@ -22,6 +22,12 @@ _SMOOTH = 0.1
 _PEAKED = 16
 
 
+def _axes(inputs: Inputs) -> list[int]:
+    """Those of a real y that are long enough to show a peak."""
+    shape, is_real = inputs.A.operator.output_shape, inputs.A.parts[1] == 1
+    return [axis for axis, side in enumerate(shape) if is_real and side > 4 * _LONE]
+
+
 def _rises(values: Array, axis: int) -> Array:
     """From the entries 1 to `_WIDEST` places before and after, as (distance, side, entry)."""
     widths = [(_WIDEST * (a == axis),) * 2 for a in range(values.ndim)]
@@ -41,11 +47,7 @@ def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array]:
     """
     shape, is_live = inputs.A.operator.output_shape, inputs.live_rows & is_kept
     setup = inputs.setup(is_live)
-    y = setup.problem.y
-    axes = [axis for axis, side in enumerate(shape) if side > 4 * _LONE]
-    if inputs.A.parts[1] > 1 or not axes:
-        none = jnp.zeros((_WIDEST, y.size), y.dtype)
-        return none, none
+    y, axes = setup.problem.y, _axes(inputs)
 
     # A dead neighbour leaves nothing to stand out from.
     grid = jnp.where(is_live, y, jnp.nan).reshape(shape)
@@ -71,11 +73,13 @@ def _at_own_width(values: Array, marks: Array) -> Array:
 
 def peaks(inputs: Inputs, is_kept: Array) -> Array:
     """How far each suspect stands out, in the units of y, and 0 for other entries."""
-    return _at_own_width(*_heights(inputs, is_kept))
+    return _at_own_width(*_heights(inputs, is_kept)) if _axes(inputs) else jnp.zeros_like(inputs.y)
 
 
 def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
     """The suspects whose rays meet few others in any one point, as those of a dense grain do."""
+    if not _axes(inputs):
+        return jnp.zeros_like(is_kept)
 
     def is_alone(heights: Array) -> Array:
         back = inputs.A.adjoint(heights)
