@@ -18,7 +18,7 @@ from vampjax.default.readings import ROUND, Readings
 # Each trial's factors on the penalty and on the level: large enough to show within a round.
 _TRIALS = ((0.3, 1.0), (1.0, 0.5))
 # The phases. A trial's is its index.
-_OPENING, _SETTLING, DONE = -2, -1, len(_TRIALS)
+_OPENING, SETTLING, DONE = -2, -1, len(_TRIALS)
 
 
 class Search(NamedTuple):
@@ -32,7 +32,7 @@ class Search(NamedTuple):
     @classmethod
     def start(cls, gain: Array, is_warm: Array | bool) -> "Search":
         factors, none = jnp.ones(2, gain.dtype), gain + jnp.inf
-        phase = jnp.where(is_warm, _SETTLING, _OPENING).astype(jnp.int32)
+        phase = jnp.where(is_warm, SETTLING, _OPENING).astype(jnp.int32)
         patience = jnp.where(is_warm, 2 * ROUND + 1, ROUND).astype(jnp.int32)
         return cls(phase, none, none, patience, factors, gain)
 
@@ -94,7 +94,7 @@ class Search(NamedTuple):
         # A level that the opening held up, or down, needs its own time to settle.
         step = self._replace(phase=phase).level(now) / level
         must_settle = (self.phase == _OPENING) & (jnp.minimum(step, 1 / step) ** 2 < tuning.COOLING)
-        phase = jnp.where(must_settle, _SETTLING, phase)
+        phase = jnp.where(must_settle, SETTLING, phase)
         factors = self.factors / jnp.where(is_kept, 1, factors_of(self.phase)) * factors_of(phase)
         misfit = jnp.where(is_kept, now.unseen, before.unseen)
         return Search(phase, misfit, level, jnp.int32(ROUND + 1), factors, self.gain), is_kept
