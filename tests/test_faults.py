@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
 from numpy.testing import assert_allclose, assert_array_equal
-from stress_parts.faults import FAULTS, KERNEL, blurred, check_fault, regression
+from stress_parts.faults import FAULTS, KERNEL, blurred, check_fault, fault_image, regression
 from stress_parts.grid import Case, build
 from support.problems import (
     IMAGING_KINDS,
@@ -159,7 +159,24 @@ def test_a_true_image_never_passes_for_amplified_errors(kind):
     flat, key = Flat.of(A, A(x)), jax.random.key(0)
     is_local = jax.jit(survey)(flat, key).is_local
     assert is_local or kind != "blur"
-    assert is_local * jax.jit(excess_share)(flat, key, flatten(x), 2.0) < 0.005
+    # A residual with a hump in its spectrum, which holds x to the stricter test.
+    noise = np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype)
+    residual = flatten(A(noise - A.adjoint(A(noise))))
+    assert is_local * jax.jit(excess_share)(flat, key, flatten(x), residual) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("fault", "seed"), [("correlated noise", 0), ("mirrored borders", 5)])
+def test_shared_errors_that_the_denoiser_flattens_are_still_named(fault, seed, data):
+    assert check_fault(fault, fault_image(data, seed), seed)["status"] == Status.AMPLIFIED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [1, 12], ids=["even", "stars"])
+def test_a_scene_with_a_flat_spectrum_in_white_noise_raises_no_alarm(power):
+    rng = np.random.default_rng(0)
+    A, y, denoiser, *_ = blurred(rng.random((64, 64)) ** power, rng)
+    assert vj.solve(A, y, denoiser).ok
 
 
 @pytest.mark.slow

@@ -5,6 +5,9 @@ frequencies that it passes least, so the estimate's power rises there. A real si
 where the blur is weak than where it is strong, which is Picard's condition.
 """
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -44,25 +47,59 @@ def _response(A: Flat, key: Array) -> tuple[Array, Array]:
     return response, is_uniform & is_low_pass
 
 
-def excess_share(A: Flat, key: Array, x: Array, fall: Array | float = 0.0) -> Array:
-    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`.
+class _Bands(NamedTuple):
+    """The frequencies, grouped from those that A passes best to those that it passes least."""
 
-    The power of a true signal falls at least as the frequency to the power of −`fall`.
+    index: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, response: Array) -> "_Bands":
+        depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
+        index = jnp.clip(depth, 0, _BANDS).astype(int)
+        return cls(index, jnp.bincount(index, length=_BANDS + 1)[:-1].astype(response.dtype))
+
+    def sums(self, values: Array) -> Array:
+        return jnp.zeros(_BANDS + 1, values.dtype).at[self.index].add(values.ravel())[:-1]
+
+    @property
+    def scatter(self) -> Array:
+        """The factor by which chance can move a band's power."""
+        return 1 + 3 * ratio(1, jnp.sqrt(self.counts))
+
+
+def _may_be_coloured(A: Flat, bands: _Bands, residual: Array) -> Array:
+    """Whether its spectrum has a hump.
+
+    Of white noise, a fit leaves a dip where A is strong, and a plateau beyond.
     """
+    shape, layout = A.operator.input_shape, A.operator.output_shape
+    layout = shape if math.prod(layout) == math.prod(shape) else layout
+    if len(layout) != len(shape):
+        return jnp.asarray(True)
+    power = jnp.abs(jnp.fft.fftn(unflatten(residual, layout), shape)) ** 2
+    energies, counts = bands.sums(power), bands.counts
+    levels, beyond = ratio(energies, counts), power.size - jnp.cumsum(counts)
+    plateau = ratio(jnp.sum(power) - jnp.cumsum(energies), beyond)
+    is_past_dip = levels > jax.lax.cummin(jnp.where(counts > 0, levels, jnp.inf))
+    return jnp.any(is_past_dip & (beyond >= counts) & (levels > _RISE * bands.scatter * plateau))
+
+
+def excess_share(A: Flat, key: Array, x: Array, residual: Array) -> Array:
+    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`."""
     response, is_blur = _response(A, key)
-    signal = unflatten(x, A.operator.input_shape)
-    power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))).ravel() ** 2
-    depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
-    bands = jnp.clip(depth, 0, _BANDS).astype(int)
+    bands, signal = _Bands.of(response), unflatten(x, A.operator.input_shape)
+    power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))) ** 2
     grid = jnp.meshgrid(*map(jnp.fft.fftfreq, signal.shape), indexing="ij", sparse=True)
-    frequencies = jnp.sqrt(sum(axis**2 for axis in grid)).ravel().astype(x.dtype)
-    counts, energies, reaches = (
-        jnp.zeros(_BANDS + 1, x.dtype).at[bands].add(values)[:-1]
-        for values in (1, power, frequencies)
-    )
+    radii = bands.sums(jnp.sqrt(sum(axis**2 for axis in grid)).astype(x.dtype))
+    counts, scatter, energies = bands.counts, bands.scatter, bands.sums(power)
+
+    # A denoiser can flatten the rise. So where errors are shared, x must fall as a photograph does.
+    deviations = jnp.abs(x - jnp.mean(x))
+    is_spread = jnp.mean(deviations) ** 2 > _SPREAD * jnp.mean(deviations**2)
+    must_fall = is_spread & _may_be_coloured(A, bands, residual)
     # What each band would hold of the flattest signal.
-    flattest = counts * ratio(counts, reaches) ** fall
-    scatter = 1 + 3 * ratio(1, jnp.sqrt(counts))
+    flattest = counts * jnp.where(must_fall, ratio(counts, radii) ** 2, 1)
     lowest = jax.lax.cummin(jnp.where(counts > 1, ratio(energies, flattest) * scatter, jnp.inf))
     allowed = jnp.where(counts > 0, _RISE * scatter * flattest * lowest, 0)
     # A few spikes have a spectrum full of fringes, and amplified errors are never sparse.
@@ -71,11 +108,8 @@ def excess_share(A: Flat, key: Array, x: Array, fall: Array | float = 0.0) -> Ar
     return jnp.where(is_blur & ~is_sparse, excess, 0)
 
 
-def check_amplification(A: Flat, key: Array, run: Run, hides_rise: bool) -> Run:
-    # Nets trained on coloured noise flatten the rise, so x must fall as a photograph does.
-    deviations = jnp.abs(run.sound.x - jnp.mean(run.sound.x))
-    is_spread = jnp.mean(deviations) ** 2 > _SPREAD * jnp.mean(deviations**2)
-    share = excess_share(A, key, run.sound.x, 2.0 * (hides_rise & is_spread))
+def check_amplification(A: Flat, key: Array, run: Run, residual: Array) -> Run:
+    share = excess_share(A, key, run.sound.x, residual)
     sound = run.sound._replace(mse=jnp.maximum(run.sound.mse, share * jnp.var(run.sound.x)))
     status = jnp.where(share > _HARMFUL, Status.AMPLIFIED.value, run.status)
     return run._replace(status=status, sound=sound)

@@ -159,8 +159,9 @@ def _end_admm(
 
 @program(is_optimised=Inputs.is_large)
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
-    hides_rise = Prior(call.denoiser, inputs.setup()).steady.knows_errors
-    run = check_amplification(inputs.A, call.key, state.run, hides_rise)
+    problem = inputs.setup(~state.is_gross).without(state.is_wild).problem
+    residual = problem.y - problem.A(state.run.sound.x)
+    run = check_amplification(inputs.A, call.key, state.run, residual)
     return state._replace(stage=jnp.int32(_NONE), run=run)
 
 
