@@ -20,8 +20,6 @@ RECIPE = dataclasses.replace(
     steps=1800,
     learning_rate=0.0015,
 )
-# The light net is not trained here, so it must stay out of all but a solve's first iterations.
-SWITCH = 2.2
 
 
 def main() -> None:
@@ -40,7 +38,7 @@ def main() -> None:
             images, RECIPE, checkpoint, {"params": start}, lambda step, _: bar.update(step - bar.n)
         )
     fine = bundled.fine.replace(params=params)
-    bundled.steady.replace(fine=fine, switch=SWITCH).save(args.output)
+    bundled.steady.replace(fine=fine).save(args.output)
     checkpoint.unlink()
 
 

@@ -28,7 +28,7 @@ SEEDED_PART = [
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
 INPAINTING = next(case for case in cases(seeds=1) if case.kind == "inpainting")
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.44 dB behind ADMM with the sharper nets")
+_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.40 dB behind ADMM with the sharper nets")
 SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 # Few rows magnify any bias of the divergence in the error bar.

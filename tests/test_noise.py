@@ -163,11 +163,8 @@ def test_counts_beat_their_mean_variance_and_richardson_lucy(peak):
     assert reached > max(psnr(other, camera()) for other in [constant, *lucy])
 
 
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="twice the mean variance is 0.5 dB better")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("peak", [2, pytest.param(20, marks=_KNOWN_LIMIT)])
+@pytest.mark.parametrize("peak", [2, 20])
 def test_counts_beat_the_best_constant_variance(peak):
     y, reached = counted(peak)
     constants = [vj.solve(BLUR, y, vj.dncnn(), f * y.mean() / peak).x for f in (0.5, 1, 1.5, 2)]
