@@ -36,6 +36,20 @@ def test_the_real_cameras_sky_has_neither_stripes_nor_a_speckled_block(scans):
     assert detail[130:250, 215:250].std() < 0.01 * x.mean()
 
 
+@pytest.mark.slow
+def test_a_lower_bound_clears_the_lensless_background(scans):
+    scan = SCANS["lensless"](scans)
+    free, x = (
+        np.asarray(vj.solve(scan.A, scan.y, denoiser).x)
+        for denoiser in (vj.dncnn(), vj.bounded(vj.dncnn(), low=0))
+    )
+    is_outside = np.ones(x.shape, bool)
+    is_outside[50:95, 85:140] = False
+    ours, clipped = (np.linalg.norm(v[is_outside]) / v.max() for v in (x, np.maximum(free, 0)))
+    assert ours < 0.6 * clipped
+    assert scan.score(x) < 0.015
+
+
 def test_sharpness_follows_the_width_of_an_edge_and_ignores_noise():
     rng, disc = np.random.default_rng(0), 1.0 + (np.hypot(*np.indices((65, 65)) - 32) < 20)
     guide, noise = disc + rng.normal(0, 0.1, disc.shape), rng.normal(0, 0.05, disc.shape)

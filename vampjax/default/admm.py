@@ -20,6 +20,8 @@ from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings
 from vampjax.default.search import DONE, Search
 from vampjax.default.wild import Judge, Rows
+from vampjax.denoisers.bounds import Bounded
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop, Report, Run
 from vampjax.operators.flat import choose, ratio
 from vampjax.prior import Prior
@@ -180,6 +182,14 @@ class Admm(struct.PyTreeNode):
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
 
+    def _within_bounds(self, fit: Array, unfitted: Array) -> Array:
+        """What `fit` leaves of y once clipped. Else it promises a misfit that x cannot reach."""
+        # A sparse signal's zeros lie at its bound, so even a good fit of it is clipped throughout.
+        if not isinstance(self.call.denoiser, Bounded) or is_separable(self.call.denoiser):
+            return unfitted
+        signal = self.setup.signal(fit)
+        return unfitted - self.centred.A(self.setup.flat(self.call.denoiser.clip(signal) - signal))
+
     def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
         parts = jnp.stack([point.dual, point.estimate - self.flat])
@@ -208,10 +218,11 @@ class Admm(struct.PyTreeNode):
     def step(self, state: State, run: Run) -> tuple[State, Report]:
         t, tol, heat = run.iteration - self.first, self.call.tol, self._heat(state)
         point, steps, unfitted, errors = self._alternate(state, heat, t)
+        reachable = self._within_bounds(state.point.fit, unfitted)
         state = state._replace(point=point)
         residual = self.centred.y - self.centred.A(point.estimate - self.flat)
         finished = state._replace(finishing=state.finishing + 1)
-        searched = self._search(state, residual, unfitted, t)
+        searched = self._search(state, residual, reachable, t)
         state = choose(state.search.phase == DONE, finished, searched)
 
         cooled = self._since_heat(state)
