@@ -50,17 +50,17 @@ def _response(A: Flat, key: Array) -> tuple[Array, Array]:
 class _Bands(NamedTuple):
     """The frequencies, grouped from those that A passes best to those that it passes least."""
 
-    index: Array
+    labels: Array
     counts: Array
 
     @classmethod
     def of(cls, response: Array) -> "_Bands":
         depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
-        index = jnp.clip(depth, 0, _BANDS).astype(int)
-        return cls(index, jnp.bincount(index, length=_BANDS + 1)[:-1].astype(response.dtype))
+        labels = jnp.clip(depth, 0, _BANDS).astype(int)
+        return cls(labels, jnp.bincount(labels, length=_BANDS + 1)[:-1].astype(response.dtype))
 
     def sums(self, values: Array) -> Array:
-        return jnp.zeros(_BANDS + 1, values.dtype).at[self.index].add(values.ravel())[:-1]
+        return jnp.zeros(_BANDS + 1, values.dtype).at[self.labels].add(values.ravel())[:-1]
 
     @property
     def scatter(self) -> Array:
