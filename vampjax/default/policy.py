@@ -132,12 +132,15 @@ def _end_vamp(
 def _start_admm(
     inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
 ) -> tuple[admm.Admm, Loop]:
-    # What VAMP found wild under a model that failed counts for nothing.
     # This stage measures the rounding of A's products, and so assumes only that of y.
     setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
-    rows, run = (found.reach, state.peaks / setup.y_unit), before._replace(status=status)
-    return admm.start(inputs, setup, *rows, call, method, run)
+    peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
+    # What VAMP found wild under a model that failed counts only if its own block was the measure.
+    # Such a row is a suspect of no known height. Else the block's few pixels could absorb it.
+    if usable_partition(inputs.A.operator, call.denoiser) is not None:
+        peaks = jnp.where(state.is_wild & ~state.is_gross, jnp.finfo(peaks.dtype).eps, peaks)
+    return admm.start(inputs, setup, found.reach, peaks, call, method, run)
 
 
 @program(is_optimised=False)
