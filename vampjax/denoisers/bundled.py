@@ -14,6 +14,7 @@ from jax import Array, lax
 from vampjax.archive import read_archive, write_archive
 from vampjax.denoisers.divergence import jvp_divergence, noisy_and_variance
 from vampjax.denoisers.fitted import held
+from vampjax.denoisers.inference import apply_net
 from vampjax.denoisers.network import MultiScaleDnCNN, by_cell, contrast, typical_slope
 from vampjax.denoisers.planes import by_plane, by_strip
 
@@ -32,9 +33,7 @@ class TrainedNet(struct.PyTreeNode):
 
     def outputs(self, image: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
         def network(strip: Array, ratio: Array) -> tuple[Array, ...]:
-            batch = strip[None], ratio[None], with_critic
-            outputs: Any = self.net.apply(self.params, *batch, method="outputs")
-            return tuple(output[0] for output in outputs)
+            return tuple(apply_net(self.net, self.params, strip, ratio, with_critic))
 
         return by_strip(network, image, ratio)
 

@@ -30,7 +30,7 @@ def contrast(noisy: Array, variance: Array | float) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.maximum(coarse, textured), 0) + variance / 1000)
 
 
-def _fold(features: Array) -> Array:
+def fold(features: Array) -> Array:
     """Move each 2×2 block into the channels, repeating the edge of an odd side."""
     odd = [(0, 0), (0, features.shape[1] % 2), (0, features.shape[2] % 2), (0, 0)]
     features = jnp.pad(features, odd, mode="edge")
@@ -39,8 +39,8 @@ def _fold(features: Array) -> Array:
     return blocks.swapaxes(2, 3).reshape(batch, height // 2, width // 2, 4 * channels)
 
 
-def _unfold(features: Array, like: Array) -> Array:
-    """Undo `_fold`, cropping to the height and width of `like`."""
+def unfold(features: Array, like: Array) -> Array:
+    """Undo `fold`, cropping to the height and width of `like`."""
     batch, height, width, channels = features.shape
     blocks = features.reshape(batch, height, width, 2, 2, channels // 4).swapaxes(2, 3)
     return blocks.reshape(batch, 2 * height, 2 * width, -1)[:, : like.shape[1], : like.shape[2]]
@@ -48,8 +48,8 @@ def _unfold(features: Array, like: Array) -> Array:
 
 def by_cell(ratios: Array) -> Array:
     """Maps of noise levels, raised to the highest in each 2×2 cell, whose pixels share features."""
-    highest = _fold(ratios[..., None]).max(-1, keepdims=True)
-    return _unfold(jnp.tile(highest, 4), ratios)[..., 0]
+    highest = fold(ratios[..., None]).max(-1, keepdims=True)
+    return unfold(jnp.tile(highest, 4), ratios)[..., 0]
 
 
 def typical_slope(ratio: Array) -> Array:
@@ -108,6 +108,44 @@ class GatedBlock(nn.Module):
         return features + second(_gated(hidden))
 
 
+def conditions(ratio: Array, scales: int, embed: Callable[[Array], Array]) -> list[Array]:
+    """Per scale, the features that tell the blocks the noise level: one set, or a map of them."""
+
+    def level(log: Array) -> Array:
+        return nn.silu(embed(jnp.concatenate([log / 2, _saturate(jnp.exp(log))], -1)))
+
+    logs = [jnp.log(jnp.clip(ratio, *_RATIO_RANGE))]
+    if ratio.shape[1:3] == (1, 1):
+        return [level(logs[0])] * max(scales, 2)
+    for _ in range(max(scales, 2)):
+        logs.append(fold(logs[-1]).mean(-1, keepdims=True))
+    return [level(log) for log in logs[1:]]
+
+
+def with_channel(images: Array, ratio: Array) -> tuple[Array, Array]:
+    """Both on four axes, as all the functions here take them."""
+    return images[..., None], jnp.expand_dims(ratio, range(ratio.ndim, 4))
+
+
+def first_features(images: Array, ratio: Array) -> Array:
+    # The detail channel shows faint noise at unit size, which the net would have to amplify.
+    detail = 4 * _saturate(_detail(images) / (4 * ratio))
+    return fold(jnp.concatenate([images * lax.rsqrt(1 + ratio**2), detail], -1))
+
+
+def estimate_from(tail: Array, images: Array, ratio: Array) -> Array:
+    """The net learns what a scalar Wiener filter misses."""
+    shrink = lax.rsqrt(1 + ratio**2)
+    return (images * shrink**2 + unfold(tail, images) * ratio * shrink)[..., 0]
+
+
+def error_and_slope(logs: Array, images: Array, ratio: Array) -> tuple[Array, Array]:
+    factors = unfold(jnp.exp(logs.clip(-10, 10)), images)
+    # By Tweedie's formula, the least error is σ² times the slope.
+    error, slope = jnp.moveaxis(typical_slope(ratio) * factors, -1, 0)
+    return error * ratio[..., 0] ** 2, slope
+
+
 class Critic(nn.Module):
     """Reads the net's last features, and gives two logarithms for each of their 2×2 pixels."""
 
@@ -116,12 +154,10 @@ class Critic(nn.Module):
     @nn.compact
     def __call__(self, features: Array, coarse: Array, level: Array) -> Array:
         energies = jnp.abs(nn.Dense(_CRITIC_WIDTH // 2, name="read")(features))
-        hidden = jnp.concatenate([_fold(energies), coarse], -1)
+        hidden = jnp.concatenate([fold(energies), coarse], -1)
         hidden = nn.Dense(_CRITIC_WIDTH, name="mix")(hidden) + nn.Dense(_CRITIC_WIDTH)(level)
         hidden = nn.silu(GatedBlock(self.form, name="block")(hidden, level))
-        return _unfold(
-            nn.Dense(32, kernel_init=nn.initializers.zeros, name="out")(hidden), features
-        )
+        return unfold(nn.Dense(32, kernel_init=nn.initializers.zeros, name="out")(hidden), features)
 
 
 class MultiScaleDnCNN(nn.Module):
@@ -129,7 +165,6 @@ class MultiScaleDnCNN(nn.Module):
 
     That is one number per image, or a map from `by_cell`. Level ℓ works at resolution 2^-(ℓ+1) with
     `widths[ℓ]` channels, and has `depths[ℓ]` blocks on the way down and as many on the way up.
-    The net learns what a scalar Wiener filter misses.
     """
 
     widths: tuple[int, ...]
@@ -142,17 +177,8 @@ class MultiScaleDnCNN(nn.Module):
     @nn.compact
     def outputs(self, images: Array, ratio: Array, with_critic: bool) -> tuple[Array, ...]:
         """The estimate and, `with_critic`, its expected squared error and its slope per pixel."""
-        is_map, zeros = ratio.ndim > 1, nn.initializers.zeros
-        images, ratio = images[..., None], jnp.expand_dims(ratio, range(ratio.ndim, 4))
-        logs = [jnp.log(jnp.clip(ratio, *_RATIO_RANGE))]
-        for _ in range(max(len(self.widths), 2)):
-            logs.append(_fold(logs[-1]).mean(-1, keepdims=True) if is_map else logs[0])
-        embed = nn.Dense(16, name="level")
-
-        def level(log: Array) -> Array:
-            return nn.silu(embed(jnp.concatenate([log / 2, _saturate(jnp.exp(log))], -1)))
-
-        levels = [level(log) for log in logs[1:]] if is_map else [level(logs[0])] * len(logs)
+        (images, ratio), zeros = with_channel(images, ratio), nn.initializers.zeros
+        levels = conditions(ratio, len(self.widths), nn.Dense(16, name="level"))
 
         def blocks(features: Array, name: str, scale: int) -> Array:
             for index in range(self.depths[scale]):
@@ -160,27 +186,21 @@ class MultiScaleDnCNN(nn.Module):
                 features = block(features, levels[scale])
             return features
 
-        shrink = lax.rsqrt(1 + ratio**2)
-        # The detail channel shows faint noise at unit size, which the net would have to amplify.
-        detail = 4 * _saturate(_detail(images) / (4 * ratio))
-        inputs = jnp.concatenate([images * shrink, detail], -1)
-        features = _convolution(self.form)(self.widths[0], name="head")(_fold(inputs))
+        head = _convolution(self.form)(self.widths[0], name="head")
+        features = head(first_features(images, ratio))
         features, skips = blocks(features, "down", 0), []
         for scale in range(1, len(self.widths)):
             skips.append(features)
-            features = nn.Dense(self.widths[scale], name=f"shrink{scale}")(_fold(features))
+            features = nn.Dense(self.widths[scale], name=f"shrink{scale}")(fold(features))
             features = blocks(features, "down", scale)
-        coarse = _fold(features)
+        coarse = fold(features)
         for scale, skip in reversed(list(enumerate(skips))):
             coarse, grown = features, nn.Dense(4 * skip.shape[-1], name=f"grow{scale}")(features)
-            features = blocks(skip + _unfold(grown, skip), "up", scale)
+            features = blocks(skip + unfold(grown, skip), "up", scale)
         tail = _convolution(correlate)(4, kernel_init=zeros, name="tail")(features)
-        estimate = (images * shrink**2 + _unfold(tail, images) * ratio * shrink)[..., 0]
+        estimate = estimate_from(tail, images, ratio)
         if not with_critic:
             return (estimate,)
         # The critic only watches, so it costs the estimate nothing in training.
         seen = lax.stop_gradient((features, coarse, levels[1]))
-        factors = _unfold(jnp.exp(Critic(self.form, name="critic")(*seen).clip(-10, 10)), images)
-        # By Tweedie's formula, the least error is σ² times the slope.
-        error, slope = jnp.moveaxis(typical_slope(ratio) * factors, -1, 0)
-        return estimate, error * ratio[..., 0] ** 2, slope
+        return estimate, *error_and_slope(Critic(self.form, name="critic")(*seen), images, ratio)

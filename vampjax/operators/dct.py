@@ -7,10 +7,15 @@ of FFTs, inside the cache. The DCT's own twiddle touches only the kept rows. A p
 n₁ = n₂ = 1, one plain FFT.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array, lax
+
+from vampjax.native import fft
+from vampjax.native.twin import either
 
 _FASTEST_FFT = 2**11
 
@@ -43,12 +48,62 @@ def _product(matrix: np.ndarray, values: Array) -> Array:
     return jnp.matmul(np.ascontiguousarray(matrix), values, precision="highest")
 
 
+def _positions(size: int, frequencies: Array) -> Array:
+    n1, n2, n3 = _factors(size)
+    return (frequencies % n1 * n2 + frequencies // n1 % n2) * n3 + frequencies // (n1 * n2)
+
+
+def _twiddled(real: Array, imag: Array, *twiddles: Array) -> tuple[Array, Array]:
+    """In real numbers, which XLA multiplies faster than complex ones."""
+    first, second = (factor.astype(real.dtype) for factor in twiddles)
+    for cos, sin in [first[:, :, None], second][: 1 + (second.shape[1] > 1)]:
+        real, imag = real * cos - imag * sin, real * sin + imag * cos
+    return real, imag
+
+
+def _forward(x: Array, frequencies: Array, phases: Array, *twiddles: Array) -> Array:
+    n1, n2, n3 = _factors(x.size)
+    reordered = jnp.concatenate([x[::2], x[1::2][::-1]]).reshape(n1, -1)
+    parts = _product(_first_step(n1, x.dtype), reordered)
+    if n2 > 1:
+        parts = _product(_second_step(n1, n2, x.dtype), parts.reshape(-1, 2 * n2, n3))
+    parts = parts.reshape(-1, 2, n2, n3)
+    spectrum = jnp.fft.fft(lax.complex(*_twiddled(parts[:, 0], parts[:, 1], *twiddles))).ravel()
+    kept = spectrum.at[_positions(x.size, frequencies)].get(mode="promise_in_bounds")
+    return (kept * phases.astype(kept.dtype)).real
+
+
+def _transpose(
+    y: Array, frequencies: Array, phases: Array, first: Array, second: Array, size: int
+) -> Array:
+    (n1, n2, n3), dtype = _factors(size), jnp.promote_types(y.dtype, jnp.complex64)
+    spectrum = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype).at[_positions(size, frequencies)]
+    spectrum = spectrum.add(y * phases.astype(dtype), mode="promise_in_bounds")
+    half = jnp.fft.fft(spectrum.reshape(-1, n2, n3))
+    real, imag = _twiddled(half.real, half.imag, first, second)
+    # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
+    parts = jnp.where(np.array([True, False])[:, None, None], real[:, None], -imag[:, None])
+    if n2 > 1:
+        parts = _product(_second_step(n1, n2, y.dtype).mT, parts.reshape(-1, 2 * n2, n3))
+    reordered = _product(_first_step(n1, y.dtype).T, parts.reshape(-1, n2 * n3)).ravel()
+    evens = (size + 1) // 2
+    return jnp.stack([reordered[:evens], reordered[::-1][:evens]], axis=-1).ravel()[:size]
+
+
+def _native_forward(x: Array, frequencies: Array, phases: Array, *_: Array) -> Array:
+    return fft.dct(x, frequencies, phases)
+
+
+def _native_transpose(y: Array, frequencies: Array, phases: Array, *rest: Any) -> Array:
+    return fft.dct_transpose(y, frequencies, phases, size=rest[-1])
+
+
 class PartialDCT(struct.PyTreeNode):
     """`gains * dct(x, norm="ortho")[rows]` and its transpose."""
 
     size: int = struct.field(pytree_node=False)
     twiddles: tuple[Array, Array]  # the two factors of a table that would be as large as x
-    positions: Array
+    frequencies: Array  # of the FFT, one for each row
     phases: Array
 
     @classmethod
@@ -61,47 +116,20 @@ class PartialDCT(struct.PyTreeNode):
 
         # A row in the dropped half of the spectrum is the conjugate of its mirror image.
         is_mirrored = rows % n1 > n1 // 2
-        source = jnp.where(is_mirrored, size - rows, rows)
         angles = jnp.where(is_mirrored, rows, -rows).astype(dtype) * (np.pi / (2 * size))
         norms = jnp.sqrt(jnp.where(rows == 0, 1, 2).astype(dtype) / size)
         return cls(
             size=size,
             twiddles=(twiddle(jnp.arange(n1 // 2 + 1)), twiddle(n1 * jnp.arange(n2))),
-            positions=(source % n1 * n2 + source // n1 % n2) * n3 + source // (n1 * n2),
+            frequencies=jnp.where(is_mirrored, size - rows, rows),
             phases=gains * norms * jnp.exp(1j * angles),
         )
 
-    def _twiddled(self, real: Array, imag: Array) -> tuple[Array, Array]:
-        """In real numbers, which XLA multiplies faster than complex ones."""
-        first, second = (factor.astype(real.dtype) for factor in self.twiddles)
-        for cos, sin in [first[:, :, None], second][: 1 + (second.shape[1] > 1)]:
-            real, imag = real * cos - imag * sin, real * sin + imag * cos
-        return real, imag
-
     def __call__(self, x: Array) -> Array:
-        n1, n2, n3 = _factors(self.size)
-        reordered = jnp.concatenate([x[::2], x[1::2][::-1]]).reshape(n1, -1)
-        parts = _product(_first_step(n1, x.dtype), reordered)
-        if n2 > 1:
-            parts = _product(_second_step(n1, n2, x.dtype), parts.reshape(-1, 2 * n2, n3))
-        parts = parts.reshape(-1, 2, n2, n3)
-        spectrum = jnp.fft.fft(lax.complex(*self._twiddled(parts[:, 0], parts[:, 1]))).ravel()
-        kept = spectrum.at[self.positions].get(mode="promise_in_bounds")
-        return (kept * self.phases.astype(kept.dtype)).real
+        native = _native_forward if fft.has_dct(self.size) else None
+        return either(_forward, native, (x, self.frequencies, self.phases, *self.twiddles))[0]
 
     def transpose(self, y: Array) -> Array:
-        (n1, n2, n3), dtype = _factors(self.size), jnp.promote_types(y.dtype, jnp.complex64)
-        spectrum = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype)
-        spectrum = spectrum.at[self.positions].add(
-            y * self.phases.astype(dtype), mode="promise_in_bounds"
-        )
-        half = jnp.fft.fft(spectrum.reshape(-1, n2, n3))
-        real, imag = self._twiddled(half.real, half.imag)
-        # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
-        parts = jnp.where(np.array([True, False])[:, None, None], real[:, None], -imag[:, None])
-        if n2 > 1:
-            parts = _product(_second_step(n1, n2, y.dtype).mT, parts.reshape(-1, 2 * n2, n3))
-        reordered = _product(_first_step(n1, y.dtype).T, parts.reshape(-1, n2 * n3)).ravel()
-        evens = (self.size + 1) // 2
-        pairs = jnp.stack([reordered[:evens], reordered[::-1][:evens]], axis=-1)
-        return pairs.ravel()[: self.size]
+        native = _native_transpose if fft.has_dct(self.size) else None
+        arrays = y, self.frequencies, self.phases, *self.twiddles
+        return either(_transpose, native, arrays, self.size)[0]

@@ -9,7 +9,22 @@ import numpy as np
 from jax import Array
 
 from vampjax.arguments import as_inexact, as_key, is_traced, refuse_mask
+from vampjax.native import fft
+from vampjax.native.twin import either
 from vampjax.operators.base import Operator
+
+
+def _sampled(x: Array, weights: Array, positions: Array) -> Array:
+    spectra = jnp.fft.fftn(weights * x, axes=range(1, x.ndim + 1))
+    return spectra.reshape(len(spectra), -1)[:, positions]
+
+
+def _spread(samples: Array, weights: Array, positions: Array, shape: tuple[int, ...]) -> Array:
+    """The transpose of `_sampled`."""
+    spectra = jnp.zeros((len(weights), math.prod(shape)), samples.dtype)
+    # JAX can transpose a scatter only if it is told that no index repeats.
+    spectra = spectra.at[:, positions].set(samples, unique_indices=True).reshape(-1, *shape)
+    return jnp.sum(weights * jnp.fft.fftn(spectra, axes=range(1, spectra.ndim)), axis=0)
 
 
 class Fourier(Operator):
@@ -20,20 +35,16 @@ class Fourier(Operator):
     phases: Array  # move the origin from the corner of the image to its centre
 
     def _forward(self, x: Array) -> Array:
-        weighted = self.weights * x
-        spectra = jnp.fft.fftn(weighted, axes=range(1, weighted.ndim))
+        native = fft.fourier if fft.has_fourier(x.shape) else None
+        (samples,) = either(_sampled, native, (x, self.weights, self.positions))
         # Scaling the samples saves a pass over the whole spectra.
-        return spectra.reshape(len(spectra), -1)[:, self.positions] * self.phases / x.size**0.5
+        return samples * self.phases / x.size**0.5
 
     def _backward(self, y: Array) -> Array:
-        count, size = len(self.weights), math.prod(self.input_shape)
-        samples = y.reshape(count, -1) * self.phases.conj() * size**0.5
-        spectra = jnp.zeros((count, size), samples.dtype)
-        # JAX can transpose a scatter only if it is told that no index repeats.
-        spectra = spectra.at[:, self.positions].set(samples, unique_indices=True)
-        spectra = spectra.reshape(count, *self.input_shape)
-        images = jnp.fft.ifftn(spectra, axes=range(1, spectra.ndim))
-        return jnp.sum(self.weights.conj() * images, axis=0)
+        shape = self.input_shape
+        samples = y.reshape(len(self.weights), -1).conj() * self.phases / math.prod(shape) ** 0.5
+        native = fft.fourier_transpose if fft.has_fourier(shape) else None
+        return either(_spread, native, (samples, self.weights, self.positions), shape)[0].conj()
 
     def support(self) -> Array | None:
         """Coil maps are set to 0 outside the object."""
