@@ -9,9 +9,10 @@ from pathlib import Path
 import jax
 
 import vampjax
+from vampjax.native.library import obstacle
 
 _CODE = (Path(vampjax.__file__).parent, Path(__file__).parents[1])
-_CODE_SUFFIXES = (".py", ".npz")  # the denoiser's weights count as code
+_CODE_SUFFIXES = (".py", ".cc", ".h", ".npz")  # the denoiser's weights count as code
 _DATA = ("set11", "dncnn20")
 _LIBRARIES = ("flax", "jax", "jaxlib", "numpy", "pillow", "pylops", "scipy")
 
@@ -39,6 +40,7 @@ def origin(data: Path | None) -> str:
         [_version(library) for library in _LIBRARIES],
         sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
         [device.device_kind for device in jax.devices()],
+        obstacle(),
         (platform.python_version(), platform.machine(), os.cpu_count()),
     )
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

@@ -118,7 +118,7 @@ def either(
     arrays: Sequence[Array],
     *settings: Hashable,
 ) -> list[Array]:
-    """The arrays that `plain(*arrays, *settings)` returns. `native` is None where it is unsuited."""
+    """The arrays that `plain(*arrays, *settings)` returns. An unsuited `native` is None."""
     is_single = all(array.dtype in _SINGLE for array in arrays)
     is_fixed = all(isinstance(side, int) for array in arrays for side in array.shape)
     if native is None or not (is_single and is_fixed) or obstacle() is not None:

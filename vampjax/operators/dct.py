@@ -77,8 +77,8 @@ def _transpose(
     y: Array, frequencies: Array, phases: Array, first: Array, second: Array, size: int
 ) -> Array:
     (n1, n2, n3), dtype = _factors(size), jnp.promote_types(y.dtype, jnp.complex64)
-    spectrum = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype).at[_positions(size, frequencies)]
-    spectrum = spectrum.add(y * phases.astype(dtype), mode="promise_in_bounds")
+    kept = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype).at[_positions(size, frequencies)]
+    spectrum = kept.add(y * phases.astype(dtype), mode="promise_in_bounds")
     half = jnp.fft.fft(spectrum.reshape(-1, n2, n3))
     real, imag = _twiddled(half.real, half.imag, first, second)
     # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
