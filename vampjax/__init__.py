@@ -14,7 +14,7 @@ else:
     # JAX is imported on first use, so that the command line can take charge of Ctrl-C before.
 
     def _load() -> None:
-        with interrupts.deferred(), collector.paused():
+        with interrupts.deferred(), collector.spared():
             api = importlib.import_module("vampjax.api")
         for name in (*api.__all__, "__all__"):
             globals().setdefault(name, getattr(api, name))

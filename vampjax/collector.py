@@ -14,3 +14,13 @@ def paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def spared() -> Iterator[None]:
+    """`paused`, after which all objects count as old, which saves the two scans that age them."""
+    with paused():
+        yield
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

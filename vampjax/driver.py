@@ -188,10 +188,16 @@ def run_stage(
     end: Program[..., _Result],
     arguments: tuple[Any, ...],
     settings: tuple[Any, ...],
+    later: Program | None = None,
 ) -> _Result:
-    """`begin(*arguments, *settings)` gives a stage and its loop, for `end(*arguments, both)`."""
+    """`begin(*arguments, *settings)` gives a stage and its loop, for `end(*arguments, both)`.
+
+    A `later` program of the same `arguments` compiles while the loop's compilation leaves a core free.
+    """
     if (shapes := begin.prepare(*arguments, *settings)) is not None:
         _advance.prepare(*shapes, np.int32(0), 1)
         end.prepare(*arguments, *shapes)
+        if later is not None:
+            later.prepare(*arguments)
     stage, loop = begin(*arguments, *settings)
     return end(*arguments, stage, _drive(stage, loop))

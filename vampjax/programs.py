@@ -56,10 +56,14 @@ def _has_options() -> bool:
 def _options(is_optimised: bool, is_long: bool = False) -> dict[str, Any]:
     """On a CPU the older emitters halve the compilation, but their scatters run twice as long.
 
-    What a user has set in XLA_FLAGS stands.
+    XLA would cut a program into 32 parts, which costs a quarter more unless there are as many
+    cores. What a user has set in XLA_FLAGS stands.
     """
-    level = int(is_optimised)
-    options = {"xla_cpu_use_fusion_emitters": is_long, "xla_backend_optimization_level": level}
+    options = {
+        "xla_cpu_use_fusion_emitters": is_long,
+        "xla_backend_optimization_level": int(is_optimised),
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
     return {name: options[name] for name in options if name not in os.getenv("XLA_FLAGS", "")}
 
 

@@ -70,10 +70,14 @@ def _opening(
     return _Progress(stage, run, gross, gross, peaks, jnp.int32(0), jnp.asarray(True), *ends)
 
 
-@program(static=(2,), is_optimised=Inputs.is_large)
-def _begin(inputs: Inputs, call: Call, capacity: int) -> tuple[Survey, _Progress]:
+@program(is_optimised=Inputs.is_large)
+def _survey(inputs: Inputs, call: Call) -> Survey:
     partition = usable_partition(inputs.A.operator, call.denoiser)
-    found = survey(inputs.A, call.subkey("method"), partition)
+    return survey(inputs.A, call.subkey("method"), partition)
+
+
+@program(static=(3,), is_optimised=False)
+def _begin(inputs: Inputs, found: Survey, call: Call, capacity: int) -> _Progress:
     gross = screen.suspects(inputs, found)
     # Under a local operator or a sparse prior, a lone peak may well be signal.
     peaks = (
@@ -82,7 +86,7 @@ def _begin(inputs: Inputs, call: Call, capacity: int) -> tuple[Survey, _Progress
     peaks *= ~(found.is_local | found.is_pointwise)
     state = _opening(inputs, found, call, gross, peaks, capacity)
     has_suspects = jnp.any(gross | (peaks != 0))
-    return found, state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
+    return state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
 
 
 @program(is_optimised=Inputs.is_large)
@@ -180,16 +184,18 @@ def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
 
 
 def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
-    """Begin to compile what every solve needs."""
-    if (shapes := _begin.prepare(inputs, call, driver.capacity(max_iters))) is not None:
-        _finish.prepare(inputs, *shapes)
+    """Begin to compile the programs that decide which stage is needed."""
+    if (found := _survey.prepare(inputs, call)) is not None:
+        _begin.prepare(inputs, found, call, driver.capacity(max_iters))
 
 
 def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Solution, Ending]:
     def staged(begin: Program, end: Program) -> Callable[[_Progress], _Progress]:
-        return lambda state: driver.run_stage(begin, end, (inputs, found, state), (call, method))
+        settings = call, method
+        return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
-    found, state = _begin(inputs, call, driver.capacity(max_iters))
+    found = _survey(inputs, call)
+    state = _begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(_ADMM, staged(_start_admm, _end_admm), state)

@@ -146,7 +146,7 @@ def _read(path: str | Path) -> BundledDnCNN:
         raise ValueError(f"{path} holds weights that are NaN or Inf: train them again")
     # The result is cached, so it must not belong to a caller's trace.
     with jax.ensure_compile_time_eval():
-        flat = {name: jax.device_put(array.astype(np.float32)) for name, array in arrays.items()}
+        flat = jax.device_put({name: array.astype(np.float32) for name, array in arrays.items()})
     params = traverse_util.unflatten_dict(flat, sep="/")
     try:
         shapes = (header["nets"][name] for name in NET_NAMES)

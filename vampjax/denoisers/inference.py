@@ -17,6 +17,7 @@ def _weights(layer: Any) -> tuple[Array, Array]:
     return layer["kernel"], layer["bias"]
 
 
+@jax.jit  # so that blocks of one shape are traced once
 def _block(params: Any, features: Array, level: Array) -> Array:
     gain, bias = (layers.dense(level, *_weights(params[name])) for name in ("gain", "bias"))
     kernels = params["first"]["kernel"], params["second"]["kernel"]

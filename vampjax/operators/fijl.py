@@ -73,7 +73,7 @@ def fijl(
     return _draw(as_key(key), shape, count, condition_number)
 
 
-@program(static=(1, 2))
+@program(static=(1, 2), is_optimised=False)
 def _draw(key: Array, shape: tuple[int, ...], count: int, condition_number: float) -> FIJL:
     size = math.prod(shape)
     sign_key, row_key = jax.random.split(key)
