@@ -29,10 +29,13 @@ class Roots {
     for (int64_t i = 0; i < height * kLanes; i++) {
       const int64_t k = i / kLanes, lane = i % kLanes;
       const Complex value(root(2 * k * lane, size));
-      by_lane[2 * kLanes * k + lane] = value.real(), by_lane[2 * kLanes * k + kLanes + lane] = value.imag();
+      by_lane[2 * kLanes * k + lane] = value.real(),
+                               by_lane[2 * kLanes * k + kLanes + lane] = value.imag();
     }
   }
-  Complex operator[](uint32_t index) const { return times(coarse_[index / kFine], fine_[index % kFine]); }
+  Complex operator[](uint32_t index) const {
+    return times(coarse_[index / kFine], fine_[index % kFine]);
+  }
 
  private:
   static constexpr uint32_t kFine = 512;
@@ -52,7 +55,8 @@ struct Job {
   const int32_t* frequencies;
   const Complex* phases;
 
-  Job(const Reals& x, const Frequencies& frequencies, const Phases& phases, int64_t height, float* memory)
+  Job(const Reals& x, const Frequencies& frequencies, const Phases& phases, int64_t height,
+      float* memory)
       : spectrum(height, x.element_count() / 2 / height, memory),
         roots(table<Roots>(int64_t(x.element_count()), height)),
         x(x.typed_data()),
@@ -62,7 +66,8 @@ struct Job {
   int64_t groups() const { return spectrum.along.size / (2 * kLanes); }
 
   uint32_t frequency(int64_t output) const {
-    return std::min<uint32_t>(frequencies[output], 2 * spectrum.down.size * spectrum.along.size - 1);
+    return std::min<uint32_t>(frequencies[output],
+                              2 * spectrum.down.size * spectrum.along.size - 1);
   }
 
   AVX2_INLINE Terms terms(int64_t output) const {
@@ -71,8 +76,9 @@ struct Job {
     const uint32_t opposite = row ? width - 1 - column : column ? width - column : 0;
     const Complex phase = 0.5f * phases[output], root = roots[k];
     const Complex turned = times(phase, {-root.imag(), root.real()});
-    const Terms found{{spectrum.at(0, row, column), spectrum.at(0, row ? height - row : 0, opposite)},
-                      {phase - turned, std::conj(phase + turned)}};
+    const Terms found{
+        {spectrum.at(0, row, column), spectrum.at(0, row ? height - row : 0, opposite)},
+        {phase - turned, std::conj(phase + turned)}};
     __builtin_prefetch(found.places[0]), __builtin_prefetch(found.places[1]);
     return found;
   }
@@ -87,7 +93,8 @@ AVX2 void gather(const Job& job, float* y, int64_t first, int64_t count) {
   for (int64_t m = 0; m < count; m++) {
     const auto& [places, factors] = terms[m];
     float sum = 0;
-    for (int i = 0; i < 2; i++) sum += factors[i].real() * places[i][0] - factors[i].imag() * places[i][kLanes];
+    for (int i = 0; i < 2; i++)
+      sum += factors[i].real() * places[i][0] - factors[i].imag() * places[i][kLanes];
     y[first + m] = sum;
   }
 }
@@ -132,7 +139,8 @@ AVX2 void reorder(const Job& job, const int64_t (&lefts)[2], Pair* const (&colum
       float* x = job.x + row * pitch + 4 * lefts[side];
       Pair &upper = columns[side][row], &lower = columns[1 - side][height - 1 - row];
       // The processor does not foresee steps from page to page.
-      if (row + 8 < height / 2) __builtin_prefetch(x + 8 * pitch), __builtin_prefetch(x + 8 * pitch + 16);
+      if (row + 8 < height / 2)
+        __builtin_prefetch(x + 8 * pitch), __builtin_prefetch(x + 8 * pitch + 16);
       if (kTransposed) {
         Lanes a = upper.re, b = -reversed(lower.im), c = -upper.im, d = reversed(lower.re);
         zip(a, c), zip(b, d), zip(a, b), zip(c, d);
@@ -170,6 +178,7 @@ AVX2 void transform_columns(const Job& job, int64_t group) {
 
 ffi::Error sample(ffi::ThreadPool pool, Reals x, Frequencies frequencies, Phases phases,
                   ffi::Result<Reals> y, ffi::Result<Reals> memory, int64_t height) {
+  ask_for_huge_pages(*memory);
   const Job job(x, frequencies, phases, height, memory->typed_data());
   share(pool, job.groups(), [&](int64_t group) { transform_columns<false>(job, group); });
   job.spectrum.transform_rows<false>(pool, 1);
@@ -182,6 +191,7 @@ ffi::Error sample(ffi::ThreadPool pool, Reals x, Frequencies frequencies, Phases
 
 ffi::Error spread(ffi::ThreadPool pool, Reals y, Frequencies frequencies, Phases phases,
                   ffi::Result<Reals> x, ffi::Result<Reals> memory, int64_t height) {
+  ask_for_huge_pages(*memory), ask_for_huge_pages(*x);
   const Job job(*x, frequencies, phases, height, memory->typed_data());
   job.spectrum.clear(pool, 1);
   const int64_t rows = height / 2 + 1, each = parts(rows, std::max<int64_t>(pool.num_threads(), 1));
@@ -194,7 +204,8 @@ ffi::Error spread(ffi::ThreadPool pool, Reals y, Frequencies frequencies, Phases
 }
 
 auto binding() {
-  auto arguments = ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Reals>().Arg<Frequencies>().Arg<Phases>();
+  auto arguments =
+      ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Reals>().Arg<Frequencies>().Arg<Phases>();
   return std::move(arguments).Ret<Reals>().Ret<Reals>().Attr<int64_t>("height");
 }
 

@@ -30,7 +30,9 @@ AVX2_INLINE Pair operator-(Pair a, Pair b) { return {a.re - b.re, a.im - b.im}; 
 AVX2_INLINE Pair operator*(Pair a, Pair b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
-AVX2_INLINE Pair repeated(Complex value) { return {repeated(value.real()), repeated(value.imag())}; }
+AVX2_INLINE Pair repeated(Complex value) {
+  return {repeated(value.real()), repeated(value.imag())};
+}
 
 // e^(−2πi·index/order)
 inline std::complex<double> root(int64_t index, int64_t order) {
@@ -101,7 +103,8 @@ AVX2_INLINE void butterfly(Pair* v, int radix, const Complex* roots, int64_t ste
           odd[i] = {odd[i].re - w.im * differences[j].im, odd[i].im + w.im * differences[j].re};
         }
       }
-      UNROLLED for (int i = 0; i < kTogether; i++) v[k + i] = even[i] + odd[i], v[radix - k - i] = even[i] - odd[i];
+      UNROLLED for (int i = 0; i < kTogether; i++) v[k + i] = even[i] + odd[i],
+                                                         v[radix - k - i] = even[i] - odd[i];
     }
   }
 }
@@ -135,11 +138,20 @@ AVX2 void transform(const Plan& plan, Pair* values) {
     const int radix = plan.radices[kTransposed ? count - 1 - stage : stage];
     if (!kTransposed) span /= radix;
     switch (radix) {
-      case 2: sweep<2, kTransposed>(plan, values, radix, span); break;
-      case 3: sweep<3, kTransposed>(plan, values, radix, span); break;
-      case 4: sweep<4, kTransposed>(plan, values, radix, span); break;
-      case 5: sweep<5, kTransposed>(plan, values, radix, span); break;
-      default: sweep<0, kTransposed>(plan, values, radix, span);
+      case 2:
+        sweep<2, kTransposed>(plan, values, radix, span);
+        break;
+      case 3:
+        sweep<3, kTransposed>(plan, values, radix, span);
+        break;
+      case 4:
+        sweep<4, kTransposed>(plan, values, radix, span);
+        break;
+      case 5:
+        sweep<5, kTransposed>(plan, values, radix, span);
+        break;
+      default:
+        sweep<0, kTransposed>(plan, values, radix, span);
     }
     if (kTransposed) span *= radix;
   }

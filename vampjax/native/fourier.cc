@@ -40,12 +40,14 @@ struct Job {
 
   // Fetches the next spectrum's weights, since the processor does not foresee such long steps.
   void foresee(int64_t index, int64_t place) const {
-    if (index + 1 < count) __builtin_prefetch(weights + place + spectrum.down.size * spectrum.along.size, 0, 2);
+    if (index + 1 < count)
+      __builtin_prefetch(weights + place + spectrum.down.size * spectrum.along.size, 0, 2);
   }
 
   // Calls visit(the real part in a spectrum, its sample) for all samples.
   template <typename Visit>
-  void each_sample(ffi::ThreadPool& pool, const Positions& positions, Complex* samples, Visit visit) const {
+  void each_sample(ffi::ThreadPool& pool, const Positions& positions, Complex* samples,
+                   Visit visit) const {
     const uint32_t width = spectrum.along.size, size = spectrum.down.size * width;
     const int64_t total = positions.element_count(), each = 512;
     const int64_t pitch = spectrum.at(1, 0, 0) - spectrum.at(0, 0, 0);
@@ -67,9 +69,11 @@ struct Job {
 AVX2 void from_image(const Job& job, int64_t left) {
   thread_local Scratch scratch;
   const Spectrum& spectrum = job.spectrum;
-  const int64_t height = spectrum.down.size, width = spectrum.along.size, lanes = spectrum.width_from(left);
+  const int64_t height = spectrum.down.size, width = spectrum.along.size,
+                lanes = spectrum.width_from(left);
   Pair *columns = spectrum.columns(scratch, 2), *image = columns + height;
-  for (int64_t row = 0; row < height; row++) image[row] = load(job.image + row * width + left, lanes);
+  for (int64_t row = 0; row < height; row++)
+    image[row] = load(job.image + row * width + left, lanes);
   for (int64_t index = 0; index < job.count; index++) {
     for (int64_t row = 0; row < height; row++) {
       const int64_t place = (index * height + row) * width + left;
@@ -84,7 +88,8 @@ AVX2 void from_image(const Job& job, int64_t left) {
 AVX2 void to_image(const Job& job, int64_t left) {
   thread_local Scratch scratch;
   const Spectrum& spectrum = job.spectrum;
-  const int64_t height = spectrum.down.size, width = spectrum.along.size, lanes = spectrum.width_from(left);
+  const int64_t height = spectrum.down.size, width = spectrum.along.size,
+                lanes = spectrum.width_from(left);
   Pair *columns = spectrum.columns(scratch, 2), *image = columns + height;
   std::memset(image, 0, height * sizeof(Pair));
   for (int64_t index = 0; index < job.count; index++) {
@@ -93,10 +98,12 @@ AVX2 void to_image(const Job& job, int64_t left) {
     for (int64_t row = 0; row < height; row++) {
       const int64_t place = (index * height + row) * width + left;
       job.foresee(index, place);
-      image[row] = image[row] + (job.weights ? columns[row] * load(job.weights + place, lanes) : columns[row]);
+      image[row] = image[row] +
+                   (job.weights ? columns[row] * load(job.weights + place, lanes) : columns[row]);
     }
   }
-  for (int64_t row = 0; row < height; row++) store(job.image + row * width + left, image[row], lanes);
+  for (int64_t row = 0; row < height; row++)
+    store(job.image + row * width + left, image[row], lanes);
 }
 
 ffi::Error sample(ffi::ThreadPool pool, Values image, Values weights, Positions positions,
@@ -104,8 +111,9 @@ ffi::Error sample(ffi::ThreadPool pool, Values image, Values weights, Positions 
   const Job job(image, weights, *samples, memory);
   share(pool, job.groups(), [&](int64_t group) { from_image(job, group * kLanes); });
   job.spectrum.transform_rows<false>(pool, job.count);
-  job.each_sample(pool, positions, samples->typed_data(),
-                  [](const float* value, Complex& sample) { sample = {value[0], value[kLanes]}; });
+  job.each_sample(pool, positions, samples->typed_data(), [](const float* value, Complex& sample) {
+    sample = {value[0], value[kLanes]};
+  });
   return ffi::Error::Success();
 }
 
@@ -122,7 +130,8 @@ ffi::Error spread(ffi::ThreadPool pool, Values samples, Values weights, Position
 }
 
 auto binding() {
-  auto arguments = ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Values>().Arg<Values>().Arg<Positions>();
+  auto arguments =
+      ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Values>().Arg<Values>().Arg<Positions>();
   return std::move(arguments).Ret<Values>().Ret<ffi::Buffer<ffi::F32>>();
 }
 

@@ -19,7 +19,8 @@ struct Image {
   float* values;
   int64_t height, width, channels;
 
-  explicit Image(const Array& array) : values(array.element_count() ? array.typed_data() : nullptr) {
+  explicit Image(const Array& array)
+      : values(array.element_count() ? array.typed_data() : nullptr) {
     const auto sides = array.dimensions();
     const bool is_whole = sides.size() == 3;
     height = is_whole ? sides[0] : 1, width = is_whole ? sides[1] : 1, channels = sides.back();
@@ -64,7 +65,8 @@ AVX2 void pack_taps(const float* kernel, int64_t inputs, int64_t outputs, int64_
 }
 
 template <bool kIsInside>
-AVX2_INLINE void gather_tile(const Image& in, int64_t top, int64_t left, float* to, int64_t stride) {
+AVX2_INLINE void gather_tile(const Image& in, int64_t top, int64_t left, float* to,
+                             int64_t stride) {
   const int64_t channels = in.channels, pitch = in.width * channels;
   const int64_t corner = (top - 1) * pitch + (left - 1) * channels;
   const float* values = in.values;
@@ -82,7 +84,8 @@ AVX2_INLINE void gather_tile(const Image& in, int64_t top, int64_t left, float* 
       Lanes column[kSpan], points[kSpan];
       UNROLLED for (int i = 0; i < kSpan; i++) column[i] = across[i][j];
       transform_inputs(column, points);
-      UNROLLED for (int i = 0; i < kSpan; i++) store(to + (kSpan * i + j) * stride + channel, points[i]);
+      UNROLLED for (int i = 0; i < kSpan; i++)
+          store(to + (kSpan * i + j) * stride + channel, points[i]);
     }
   }
 }
@@ -94,19 +97,22 @@ AVX2_INLINE void sum_tile(const float* products, int64_t stride, int64_t columns
     Lanes across[kSpan][kTile];
     UNROLLED for (int i = 0; i < kSpan; i++) {
       Lanes row[kSpan];
-      UNROLLED for (int j = 0; j < kSpan; j++) row[j] = load(products + (kSpan * i + j) * stride + channel);
+      UNROLLED for (int j = 0; j < kSpan; j++) row[j] =
+          load(products + (kSpan * i + j) * stride + channel);
       transform_products(row, across[i]);
     }
     UNROLLED for (int j = 0; j < kTile; j++) {
       Lanes column[kSpan], pixels[kTile];
       UNROLLED for (int i = 0; i < kSpan; i++) column[i] = across[i][j];
       transform_products(column, pixels);
-      UNROLLED for (int i = 0; i < kTile; i++) store(sums + (kTile * i + j) * columns + channel, pixels[i]);
+      UNROLLED for (int i = 0; i < kTile; i++)
+          store(sums + (kTile * i + j) * columns + channel, pixels[i]);
     }
   }
 }
 
-AVX2_INLINE void finish_pixel(const Finish& finish, const float* sums, int64_t row, int64_t column) {
+AVX2_INLINE void finish_pixel(const Finish& finish, const float* sums, int64_t row,
+                              int64_t column) {
   const int64_t channels = finish.out.channels;
   float* out = finish.out.at(row, column);
   if (finish.gain.values) {
@@ -145,8 +151,8 @@ AVX2 void correlate_tiles(const Image in, const float* packed, int64_t pack_stri
     }
   }
   for (int point = 0; point < kPoints; point++) {
-    multiply(factors + point * stride, packed + point * pack_stride, products + point * stride, rows,
-             in.channels, columns);
+    multiply(factors + point * stride, packed + point * pack_stride, products + point * stride,
+             rows, in.channels, columns);
   }
   for (int64_t tile = 0; tile < count; tile++) {
     const int64_t top = (first + tile) / across * kTile, left = (first + tile) % across * kTile;
@@ -162,6 +168,7 @@ AVX2 void correlate_tiles(const Image in, const float* packed, int64_t pack_stri
 ffi::Error correlate(ffi::ThreadPool pool, Array features, Array kernel, Array gain, Array bias,
                      Array skip, ffi::Result<Array> out) {
   thread_local Scratch scratch;
+  ask_for_huge_pages(*out);
   const Image in(features);
   const Finish finish{Image(gain), Image(bias), Image(skip), Image(*out)};
   const int64_t outputs = kernel.dimensions().back(), panels = parts(outputs, kPanel);
@@ -197,7 +204,8 @@ AVX2 void mix_pixels(const Mixing mixing, int64_t first, int64_t count) {
     const int64_t top = pixel / across * in_side, left = pixel % across * in_side;
     for (int64_t i = 0; i < in_side; i++) {
       for (int64_t j = 0; j < in_side; j++, to += in.channels) {
-        const float* from = in.at(std::min(top + i, in.height - 1), std::min(left + j, in.width - 1));
+        const float* from =
+            in.at(std::min(top + i, in.height - 1), std::min(left + j, in.width - 1));
         for (int64_t c = 0; c < in.channels; c += kLanes) store(to + c, load(from + c));
       }
     }
@@ -222,6 +230,7 @@ AVX2 void mix_pixels(const Mixing mixing, int64_t first, int64_t count) {
 ffi::Error mix(ffi::ThreadPool pool, Array features, Array kernel, Array bias, Array skip,
                ffi::Result<Array> result) {
   thread_local Scratch scratch;
+  ask_for_huge_pages(*result);
   const Image in(features), out(*result);
   const int64_t depth = kernel.dimensions()[0], columns = kernel.dimensions()[1];
   float* packed = scratch.floats(depth * columns);
@@ -241,7 +250,12 @@ ffi::Error mix(ffi::ThreadPool pool, Array features, Array kernel, Array bias, A
 }
 
 auto binding() {
-  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Array>().Arg<Array>().Arg<Array>().Arg<Array>();
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<Array>()
+      .Arg<Array>()
+      .Arg<Array>()
+      .Arg<Array>();
 }
 
 }  // namespace

@@ -19,7 +19,8 @@ class Spectrum {
         along(table<Plan>(width)),
         bands(parts(height, kLanes)),
         // fft.py allows for the line by which this may move.
-        values_(reinterpret_cast<Pair*>((reinterpret_cast<uintptr_t>(memory) + 63) & ~uintptr_t{63})) {}
+        values_(
+            reinterpret_cast<Pair*>((reinterpret_cast<uintptr_t>(memory) + 63) & ~uintptr_t{63})) {}
 
   // Several spectra follow each other, and so do their bands.
   Pair* band(int64_t index) const { return values_ + index * (along.size + 1); }
@@ -31,7 +32,8 @@ class Spectrum {
 
   // The real part at these frequencies. The imaginary part is kLanes further on.
   float* at(int64_t index, uint32_t row, uint32_t column) const {
-    return reinterpret_cast<float*>(band(index * bands + row / kLanes) + along.slots[column]) + row % kLanes;
+    return reinterpret_cast<float*>(band(index * bands + row / kLanes) + along.slots[column]) +
+           row % kLanes;
   }
 
   // Moves eight transformed columns into the spectrum, or out of it, by blocks of 8×8.
@@ -43,16 +45,19 @@ class Spectrum {
       const int32_t* slots = down.slots.data() + top;
       const int64_t height = down.size - top;
       if (top + 2 * kLanes < down.size) {
-        UNROLLED for (int i = 0; i < kLanes; i++) __builtin_prefetch(block + 2 * (along.size + 1) + i);
+        UNROLLED for (int i = 0; i < kLanes; i++)
+            __builtin_prefetch(block + 2 * (along.size + 1) + i);
       }
       UNROLLED for (Lanes Pair::*part : {&Pair::re, &Pair::im}) {
         Lanes rows[kLanes] = {};
         UNROLLED for (int i = 0; i < kLanes; i++) {
-          if (i < (kIsOut ? width : height)) rows[i] = (kIsOut ? block[i] : columns[slots[i]]).*part;
+          if (i < (kIsOut ? width : height))
+            rows[i] = (kIsOut ? block[i] : columns[slots[i]]).*part;
         }
         transpose(rows);
         UNROLLED for (int i = 0; i < kLanes; i++) {
-          if (i < (kIsOut ? height : width)) (kIsOut ? columns[slots[i]] : block[i]).*part = rows[i];
+          if (i < (kIsOut ? height : width))
+            (kIsOut ? columns[slots[i]] : block[i]).*part = rows[i];
         }
       }
     }
@@ -64,7 +69,8 @@ class Spectrum {
   }
 
   void clear(xla::ffi::ThreadPool& pool, int64_t count) const {
-    share(pool, count * bands, [&](int64_t b) { std::memset(band(b), 0, along.size * sizeof(Pair)); });
+    share(pool, count * bands,
+          [&](int64_t b) { std::memset(band(b), 0, along.size * sizeof(Pair)); });
   }
 
   int64_t width_from(int64_t left) const { return std::min<int64_t>(kLanes, along.size - left); }

@@ -1,5 +1,7 @@
-// Share a loop with XLA's threads.
+// Share a loop with XLA's threads, and give them memory.
 #pragma once
+
+#include <sys/mman.h>
 
 #include <algorithm>
 #include <atomic>
@@ -37,6 +39,17 @@ void share(xla::ffi::ThreadPool& pool, int64_t count, const Task& task) {
   for (int64_t i = 1; i < threads; i++) pool.Schedule([work] { work(); });
   work();
   while (tally->done < count) std::this_thread::yield();
+}
+
+// XLA maps a large program's memory anew for each run. Huge pages, which NumPy asks for too, spare
+// most of the page faults.
+template <typename Buffer>
+void ask_for_huge_pages(const Buffer& buffer) {
+  constexpr uintptr_t kPage = 2 << 20;
+  const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t first = parts(start, kPage) * kPage,
+                  last = (start + buffer.size_bytes()) & -kPage;
+  if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
 }
 
 // Working memory that starts on a cache line. Kept per thread, it costs page faults only once.
