@@ -13,7 +13,7 @@ from vampjax.operators.flat import Flat, flatten, unflatten
 from vampjax.problem.setup import Setup
 
 # A quarter turn only swaps the two parts, so phases are spread by the golden section of one.
-_PHASE_STEP = jnp.pi / 2 * (1 + (3 - 5**0.5) / 2)
+PHASE_STEP = jnp.pi / 2 * (1 + (3 - 5**0.5) / 2)
 
 
 class Prior(struct.PyTreeNode):
@@ -100,7 +100,7 @@ class Prior(struct.PyTreeNode):
         image, variance = self._arguments(noisy, variance)
         phase = jnp.ones((), image.dtype)
         if jnp.iscomplexobj(image) and getattr(self.denoiser, "is_phase_symmetric", False):
-            phase = jnp.exp(1j * _PHASE_STEP * turn).astype(image.dtype)
+            phase = jnp.exp(1j * PHASE_STEP * turn).astype(image.dtype)
 
         def mirrored(image: Array) -> Array:
             if getattr(self._rescaled(self.denoiser), "is_mirror_symmetric", False):

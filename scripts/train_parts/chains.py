@@ -16,12 +16,14 @@ from train_parts.scenes import scene
 
 import vampjax as vj
 from vampjax.default import tuning
+from vampjax.default.admm import Point
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Drift, Holdout, Readings
 from vampjax.default.search import SETTLING, Search
 from vampjax.denoisers.network import contrast
 from vampjax.operators.flat import choose
+from vampjax.prior import PHASE_STEP
 from vampjax.problem.base import Problem
 from vampjax.problem.setup import Inputs
 from vampjax.problem.spectrum import bulk_gain
@@ -49,12 +51,7 @@ class Scan(NamedTuple):
 
 
 class State(NamedTuple):
-    fit: Array
-    estimate: Array
-    dual: Array
-    level: Array
-    penalty: Array
-    readings: Readings
+    point: Point
     drift: Drift
     age: Array
 
@@ -74,7 +71,7 @@ def _start(
     sizes = spread / setup.x_unit, pedestal / setup.x_unit
     readings = Readings.start(residual, one / 4, 0 * one)
     drift = Drift(flat, residual, 0 * one)
-    state = State(flat, flat, 0 * flat, one, one / 2, readings, drift, jnp.int32(0))
+    state = State(Point(flat, flat, 0 * flat, one, one / 2, readings), drift, jnp.int32(0))
     return Scan(problem, setup.flat(x), holdout, search, doubt, ROUND * rounds, *sizes), state
 
 
@@ -115,55 +112,46 @@ def _fitted_backward(saved: tuple[Problem, Array, Array], gradients: tuple[Array
 _fitted.defvjp(lambda *given: (_fitted(*given), given[:3]), _fitted_backward)
 
 
-def _fit(scan: Scan, state: State) -> tuple[State, Array, Array]:
-    """The state with its new fit, the denoiser's input, and what the last fit left of y."""
-    is_seen = (state.age >= scan.searching) | ~scan.holdout.is_held
-    weights, target = is_seen.astype(state.fit.dtype), state.estimate - state.dual
-    guess = lax.stop_gradient(state.fit)
-    fit, unfitted = _fitted(scan.problem, weights, state.penalty, guess, target)
+def _fit(scan: Scan, state: State) -> tuple[Point, Array, Array]:
+    """The point with its new fit, the denoiser's input, and what the last fit left of y."""
+    point, is_seen = state.point, (state.age >= scan.searching) | ~scan.holdout.is_held
+    weights, target = is_seen.astype(point.fit.dtype), point.estimate - point.dual
+    guess = lax.stop_gradient(point.fit)
+    fit, unfitted = _fitted(scan.problem, weights, point.penalty, guess, target)
     first_level = lax.stop_gradient(jnp.mean((fit - guess) ** 2)) + 1e-3 * scan.spread**2
-    noisy = fit + state.dual + (state.age > 0) * (tuning.RELAXATION - 1) * (fit - state.estimate)
-    level = jnp.where(state.age == 0, first_level, state.level)
-    return state._replace(fit=fit, level=level), noisy, unfitted
+    noisy = fit + point.dual + (state.age > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
+    level = jnp.where(state.age == 0, first_level, point.level)
+    return point._replace(fit=fit, level=level), noisy, unfitted
 
 
-def _retuned(scan: Scan, state: State, unfitted: Array) -> State:
-    problem, search = scan.problem, scan.search
-    estimate, dual, unfitted = lax.stop_gradient((state.estimate, state.dual, unfitted))
+def _retuned(scan: Scan, state: State, point: Point, unfitted: Array) -> State:
+    problem, search, readings = scan.problem, scan.search, point.readings
+    estimate, dual, unfitted = lax.stop_gradient((point.estimate, point.dual, unfitted))
     residual, planes = problem.y - problem.A(estimate), estimate.reshape(-1, SIDE**2)
-    readings = state.readings
     readings = readings._replace(residual=jnp.where(state.age == 0, residual, readings.residual))
     variance = (jnp.mean(jnp.var(planes, 1)) + scan.spread**2) / 2
-    found = jnp.mean(dual**2) / state.level, variance, jnp.sum(problem.y**2)
+    found = jnp.mean(dual**2) / point.level, variance, jnp.sum(problem.y**2)
     readings = readings.next(problem, scan.holdout, residual, unfitted, *found)
     row_gain = search.gain * estimate.size / jnp.sum(problem.live_rows)
     drift = state.drift.next(estimate, residual, scan.holdout, row_gain, state.age)
-    in_time = search.level(readings) / tuning.COOLING ** jnp.maximum(scan.searching - state.age, 0)
-    level = jnp.minimum(search.level(readings, drift.size), in_time)
-    level = jnp.maximum(level, tuning.COOLING * state.level)
-    tuned = state._replace(
-        dual=state.dual * jnp.sqrt(jnp.minimum(level / state.level, 1)),
-        level=level,
-        penalty=search.penalty(readings, level, scan.doubt, 0.0),
-        readings=readings,
-        drift=drift,
-    )
-    return choose(state.age < scan.searching, tuned, state)._replace(age=state.age + 1)
+    left = jnp.maximum(scan.searching - state.age, 0)
+    tuned = point._replace(readings=readings).retuned(search, drift, left, scan.doubt, 0.0)
+    return State(*choose(left > 0, (tuned, drift), (point, state.drift)), state.age + 1)
 
 
-def _denoised(net: Net, scans: Sequence[Scan], states: list, inputs: list, turn: Array) -> list:
+def _denoised(net: Net, scans: Sequence[Scan], points: list, inputs: list, turn: Array) -> list:
     """All chains' planes in one batch, mirrored and turned in phase as the second stage does."""
     planes, means, units, ratios = [], [], [], []
-    cos, sin = jnp.cos(2.17 * turn), jnp.sin(2.17 * turn)
+    cos, sin = jnp.cos(PHASE_STEP * turn), jnp.sin(PHASE_STEP * turn)
     views = {1: jnp.eye(1), 2: jnp.array([[cos, -sin], [sin, cos]])}
-    for scan, state, noisy in zip(scans, states, inputs, strict=True):
+    for scan, point, noisy in zip(scans, points, inputs, strict=True):
         parts = noisy.reshape(-1, SIDE**2)
         for plane in (views[len(parts)] @ parts).reshape(-1, *SHAPE):
-            own = lax.stop_gradient(contrast(plane, state.level))
+            own = lax.stop_gradient(contrast(plane, point.level))
             planes.append(plane)
             means.append(lax.stop_gradient(jnp.mean(plane)) + scan.pedestal)
             units.append(jnp.sqrt((own**2 + scan.spread**2) / 2))
-            ratios.append(jnp.sqrt(state.level) / units[-1])
+            ratios.append(jnp.sqrt(point.level) / units[-1])
 
     def mirrored(images: Array) -> Array:
         for bit in range(2):
@@ -181,14 +169,14 @@ def advance(net: Net, scans: Sequence[Scan], states: list[State]) -> tuple[list[
     """One round of each chain, and the logarithm of its error after each iteration."""
 
     def iterate(states: list[State], turn: Array) -> tuple[list[State], Array]:
-        states, inputs, misfits = zip(*map(_fit, scans, states), strict=True)
-        estimates = _denoised(net, scans, states, inputs, turn)
+        points, inputs, misfits = zip(*map(_fit, scans, states), strict=True)
+        estimates = _denoised(net, scans, points, inputs, turn)
         following, errors = [], []
-        for scan, state, noisy, estimate, unfitted in zip(
-            scans, states, inputs, estimates, misfits, strict=True
+        for scan, state, point, noisy, estimate, unfitted in zip(
+            scans, states, points, inputs, estimates, misfits, strict=True
         ):
-            state = state._replace(estimate=estimate, dual=noisy - estimate)
-            following.append(_retuned(scan, state, unfitted))
+            point = point._replace(estimate=estimate, dual=noisy - estimate)
+            following.append(_retuned(scan, state, point, unfitted))
             errors.append(jnp.mean((estimate - scan.truth) ** 2) / scan.spread**2)
         return following, jnp.log(jnp.stack(errors) + _LEAST_ERROR)
 

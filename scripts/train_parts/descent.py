@@ -45,20 +45,23 @@ def _fresh(kind: str, pool: Pool, rng: np.random.Generator) -> Chain:
     # A few go on for long, so that an artefact which grows slowly has time to show.
     finishing = rng.integers(3, 8) if rng.random() < 0.9 else 14
     rounds = jnp.int32(scan.searching // ROUND + finishing)
-    return Chain(scan, state, (0 * state.dual, 0 * state.dual), rounds)
+    return Chain(scan, state, (0 * state.point.dual,) * 2, rounds)
 
 
 def _loss(
     net: chains.Net, starts: list[tuple[Array, Array]], row: list[Chain], batch: Batch
 ) -> tuple[Array, tuple[list[chains.State], Array]]:
-    states = [c.state._replace(estimate=e, dual=d) for c, (e, d) in zip(row, starts, strict=True)]
+    states = [
+        chain.state._replace(point=chain.state.point._replace(estimate=estimate, dual=dual))
+        for chain, (estimate, dual) in zip(row, starts, strict=True)
+    ]
     states, errors = chains.advance(net, [chain.scan for chain in row], states)
     # An estimate that is still far from rest would teach the net to overshoot.
     ages, searching = jnp.array([(c.state.age, c.scan.searching) for c in row]).T
     weights = jnp.select([ages < 2 * ROUND, ages < searching], [0.15, 0.4], 1.0)
     now = jnp.mean(weights * jnp.average(errors, 0, jnp.arange(1, ROUND + 1)))
     later = sum(
-        state.estimate @ chain.pull[0] + state.dual @ chain.pull[1]
+        state.point.estimate @ chain.pull[0] + state.point.dual @ chain.pull[1]
         for state, chain in zip(states, row, strict=True)
     )
     plain = jnp.mean(batch.weight * (net(batch.noisy, batch.ratio) - batch.clean) ** 2)
@@ -89,7 +92,8 @@ def train(
 
     @jax.jit
     def update(state: Any, row: list[Chain], batch: Batch) -> tuple[Any, list[Chain], Array]:
-        (params, moments), starts = state, [(c.state.estimate, c.state.dual) for c in row]
+        params, moments = state
+        starts = [(c.state.point.estimate, c.state.point.dual) for c in row]
         found = jax.grad(loss, (0, 1), has_aux=True)(params, starts, row, batch)
         (gradient, pulls), (states, errors) = found
         updates, moments = optimizer.update(gradient, moments, params)

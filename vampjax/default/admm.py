@@ -38,7 +38,7 @@ _MOST_STEPS = 50
 _LONG = 2**16
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """All that a trial changes, and that is put back if it fails."""
 
     fit: Array
@@ -48,13 +48,28 @@ class _Point(NamedTuple):
     penalty: Array
     readings: Readings
 
-    def heated(self, factor: Array) -> "_Point":
+    def heated(self, factor: Array) -> "Point":
         return self._replace(level=self.level * factor, penalty=self.penalty / factor)
+
+    def retuned(
+        self, search: Search, drift: Drift, left: Array, doubt: Array, least_penalty: float
+    ) -> "Point":
+        """With the next iteration's level and penalty, when the search has `left` more."""
+        level = search.level(self.readings, drift.size)
+        # A drift may hold the level up only for as long as there is time to come down again.
+        in_time = search.level(self.readings) / tuning.COOLING ** left.astype(level.dtype)
+        level = jnp.maximum(jnp.fmin(level, in_time), tuning.COOLING * self.level)
+        return self._replace(
+            # The dual is the noise that the denoiser removes, so it must shrink with the level.
+            dual=self.dual * jnp.sqrt(jnp.minimum(level / self.level, 1)),
+            level=level,
+            penalty=search.penalty(self.readings, level, doubt, least_penalty),
+        )
 
 
 class State(NamedTuple):
-    point: _Point
-    saved: _Point  # before the running trial
+    point: Point
+    saved: Point  # before the running trial
     search: Search
     drift: Drift
     rows: Rows
@@ -81,16 +96,7 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
     is_done = is_late | (is_hasty & (search.phase >= 0))
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
-    level = search.level(point.readings, state.drift.size)
-    # A drift may hold the level up only for as long as there is time to come down again.
-    in_time = search.level(point.readings) / tuning.COOLING ** left.astype(level.dtype)
-    level = jnp.maximum(jnp.fmin(level, in_time), tuning.COOLING * point.level)
-    tuned = point._replace(
-        # The dual is the noise that the denoiser removes, so it must shrink with the level.
-        dual=point.dual * jnp.sqrt(jnp.minimum(level / point.level, 1)),
-        level=level,
-        penalty=search.penalty(point.readings, level, doubt, prior.least_penalty),
-    )
+    tuned = point.retuned(search, state.drift, left, doubt, prior.least_penalty)
     return state._replace(
         point=choose(search.phase == DONE, point, tuned),
         saved=choose(is_over, point, state.saved),
@@ -157,7 +163,7 @@ class Admm(struct.PyTreeNode):
 
     def _alternate(
         self, state: State, heat: Array, t: Array
-    ) -> tuple[_Point, Array, Array, Array | None]:
+    ) -> tuple[Point, Array, Array, Array | None]:
         setup, centred, prior, flat = self.setup, self.centred, self.prior, self.flat
         is_finishing, point = state.search.phase == DONE, state.point.heated(heat)
         weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
@@ -288,7 +294,7 @@ def start(
             (guess - flat) ** 2, setup.confine(jnp.ones_like(flat)) > 0
         )
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
-    point = _Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
+    point = Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(guess, first_residual, zero)
     plan = Search.start(gain, is_warm)
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
