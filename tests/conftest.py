@@ -10,7 +10,10 @@ import pytest
 matplotlib.use("Agg")
 
 # Small problems spend their time compiling, which these flags cut to a third.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 
 
 def pytest_configure():

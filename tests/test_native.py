@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 import scipy.fft
@@ -200,19 +201,26 @@ A = vj.fijl(0, x.shape, 0.3, 10)
 sol = vj.solve(A, vj.measure(0, A, x, 30)[0], vj.dncnn(), max_iters=4)
 print(np.mean((sol.x - x) ** 2), obstacle())
 """
+FOR_A_LATER_XLA = """
+#include "xla/ffi/api/c_api.h"
+extern "C" int vampjax_can_run() { return 1; }
+extern "C" XLA_FFI_Error* vampjax_correlate(XLA_FFI_CallFrame* frame) {
+  ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata->api_version.major_version = 99;
+  return nullptr;
+}
+"""
 
 
 @pytest.mark.slow
 @needs_kernels
-def test_a_solve_is_the_same_where_the_kernels_are_off_missing_or_damaged(tmp_path):
+def test_a_solve_is_the_same_where_the_kernels_are_off_or_unusable(tmp_path):
     shutil.copytree(Path(vj.__file__).parent, tmp_path / "vampjax")
     library = tmp_path / "vampjax" / "native" / build.library_path().name
 
     def solve(**variables):
         options = {"cwd": tmp_path, "env": os.environ | variables, "text": True}
-        error, reason = subprocess.check_output([sys.executable, "-c", SOLVE], **options).split(
-            " ", 1
-        )
+        printed = subprocess.check_output([sys.executable, "-c", SOLVE], **options)
+        error, reason = printed.split(" ", 1)
         return float(error), reason
 
     expected, reason = solve()
@@ -220,6 +228,10 @@ def test_a_solve_is_the_same_where_the_kernels_are_off_missing_or_damaged(tmp_pa
     results = {"is set": solve(VAMPJAX_NO_KERNELS="1")}
     library.write_bytes(b"not a library")
     results["another system"] = solve()
+    headers = Path(jaxlib.__file__).with_name("include")
+    command = ["c++", "-shared", "-fPIC", f"-I{headers}", "-xc++", "-", "-o", library]
+    subprocess.run(command, input=FOR_A_LATER_XLA, text=True, check=True)
+    results["API version"] = solve()
     library.unlink()
     results["not built"] = solve()
     for cause, (error, reason) in results.items():

@@ -192,7 +192,7 @@ def run_stage(
 ) -> _Result:
     """`begin(*arguments, *settings)` gives a stage and its loop, for `end(*arguments, both)`.
 
-    A `later` program of the same `arguments` compiles while the loop's compilation leaves a core free.
+    A `later` program of the same `arguments` is compiled beside the loop, which leaves a core free.
     """
     if (shapes := begin.prepare(*arguments, *settings)) is not None:
         _advance.prepare(*shapes, np.int32(0), 1)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -87,7 +88,8 @@ def _scico(args, A, x, y, noise_var, penalty: float, sigma: float, layers: int) 
         np.savez(path, x=x, y=y, signs=A.signs, rows=A.rows, singular_values=A.singular_values)
         script = Path(__file__).with_name("scico_admm.py")
         command = [args.scico_python, script, path, json.dumps(settings)]
-        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+        return json.loads(subprocess.check_output(command, env=environment))
 
 
 class Peer(NamedTuple):

@@ -4,27 +4,26 @@ Usage: scico_admm.py PROBLEM.npz SETTINGS_JSON. Prints PSNR and seconds per iter
 """
 
 import json
-import runpy
 import sys
 import time
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop, loss
 from scico.optimize.admm import ADMM, LinearSubproblemSolver
 
+# vampjax needs a newer JAX than SCICO allows, but its DCT runs on both.
+from vampjax.operators.dct import PartialDCT
+
 
 def main(
     problem: dict, variant: str, scale: float, penalty: float, cg_steps: int, iterations: int
 ) -> dict:
-    # vampjax needs a newer JAX than SCICO allows, but its fast DCT runs on both.
-    dct = runpy.run_path(str(Path(__file__).parents[2] / "vampjax" / "operators" / "dct.py"))
     x, y, signs, rows, values = (
         jnp.asarray(problem[name]) for name in ("x", "y", "signs", "rows", "singular_values")
     )
     y = scale * y
-    transform = dct["PartialDCT"].plan(x.size, rows, values)
+    transform = PartialDCT.plan(x.size, rows, values)
     A = linop.LinearOperator(
         x.shape,
         y.shape,

@@ -125,9 +125,11 @@ def _profile(data: Path) -> dict:
         "products": lambda: products(A, y),
         "matmul": lambda: matmul(square, square),
     }
-    net = jax.jit(lambda net, x: net.outputs(x, jnp.float32(2), True))
+    # XLA can count only the work of the Flax net, which the kernels do with fewer products.
+    light, batch = denoiser.light, (x[None], jnp.ones(1), True)
+    net = jax.jit(lambda params: light.net.apply(params, *batch, method="outputs"))
     return interleaved(calls, 5) | {
-        "flops": net.lower(denoiser.light, x).cost_analysis()["flops"],
+        "flops": net.lower(light.params).cost_analysis()["flops"],
         "iterations": sol.num_iters,
         "steps": sol.history.cg_steps.sum(),
     }

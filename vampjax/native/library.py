@@ -10,6 +10,7 @@ import jax
 from vampjax.native.build import library_path
 
 _KERNELS = "correlate", "mix", "fourier", "fourier_transpose", "dct", "dct_transpose"
+_REMEDY = "Try `python -m vampjax.native --build`"
 
 
 @functools.cache
@@ -18,15 +19,17 @@ def obstacle() -> str | None:
     if os.getenv("VAMPJAX_NO_KERNELS"):
         return "VAMPJAX_NO_KERNELS is set"
     if not (path := library_path()).exists():
-        return "they were not built. Try `python -m vampjax.native --build`"
+        return f"they were not built. {_REMEDY}"
     try:
         library = ctypes.CDLL(str(path))
         if not library.vampjax_can_run():
             return "this processor lacks AVX2 or FMA"
+        # Else XLA would look at them only as it starts, and not start if it cannot take them.
+        jax.devices("cpu")
         for name in (f"vampjax_{kernel}" for kernel in _KERNELS):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
     except (OSError, RuntimeError) as error:
-        return f"they were built for another system or jaxlib ({error})"
+        return f"they were built for another system or jaxlib ({error}). {_REMEDY}"
     return None
 
 
