@@ -120,7 +120,7 @@ PEERS = {
         [(0.1, 45)],
     ),
     "SCICO ADMM": Peer(
-        _scico, {"penalty": _PENALTIES, "σ": _SIGMAS, "layers": (6, 17)}, [(10, 50, 6)]
+        _scico, {"penalty": _PENALTIES, "σ": _SIGMAS, "layers": (6, 17)}, [(3, 35, 6)]
     ),
 }
 

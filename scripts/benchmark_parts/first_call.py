@@ -1,54 +1,31 @@
 """What a user waits for who solves once, against the first release."""
 
 import argparse
-import compileall
-import io
-import os
-import shutil
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 from benchmark_parts.timing import interleaved, seconds
+from benchmark_parts.versions import FIRST_RELEASE, laid_out, run_with
 from support.paper_setting import Setting
 from support.problems import decibels, sparse_signal
 from support.results import Results, print_table
 
 import vampjax as vj
 
-FIRST_RELEASE, _ROUNDS = "22dd18e", 5
-
-
-def _lay_out_versions(folder: Path) -> None:
-    """Each as an installation would leave it: with its bytecode."""
-    command = ["git", "archive", FIRST_RELEASE, "vampjax"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
-    if archive.returncode:
-        raise SystemExit(f"cold needs a clone of this repository that holds {FIRST_RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extraction_filter = getattr(tarfile, "data_filter", None)
-        files.extractall(folder / "then")
-    shutil.copytree(Path(vj.__file__).parent, folder / "now" / "vampjax")
-    compileall.compile_dir(folder, quiet=1)
+_ROUNDS = 5
 
 
 def _fresh_process(version: Path, problem: Path, denoiser: str) -> tuple[float, float]:
     """Seconds from start to exit, and the mean squared error."""
-    command = [sys.executable, Path(__file__).with_name("first_solve.py"), problem, denoiser]
-    settings = {"PYTHONPATH": str(version), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     start = time.perf_counter()
-    done = subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - start, float(done.stdout)
+    (error,) = run_with(version, "first_solve.py", problem, denoiser)
+    return time.perf_counter() - start, error
 
 
 def _measure(problem: dict, denoiser: str, versions: tuple[str, ...]) -> dict:
-    with tempfile.TemporaryDirectory() as name:
-        folder, path = Path(name), Path(name, "problem.npz")
-        _lay_out_versions(folder)
+    with laid_out() as folder:
+        path = folder / "problem.npz"
         np.savez(path, **problem)
         rounds = [
             [_fresh_process(folder / version, path, denoiser) for version in versions]

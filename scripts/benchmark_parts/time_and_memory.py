@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,8 @@ import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
 import scipy.fft
-from benchmark_parts.timing import interleaved, seconds, timed_solve
+from benchmark_parts.timing import interleaved, seconds
+from benchmark_parts.versions import FIRST_RELEASE, laid_out, run_with
 from support.paper_setting import Setting
 from support.problems import black_box, tile
 from support.results import Results, print_table
@@ -54,45 +54,22 @@ def transform(args: argparse.Namespace, results: Results) -> None:
     print_table(("DCT", "ms", "against vampjax"), rows)
 
 
-def _peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():
-        # On Linux getrusage would start from the parent's peak.
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def _solve_tiled(data: Path, side: int) -> dict:
-    x = np.tile(tile(data), (side // 1024,) * 2)
-    A = vj.fijl(0, x.shape)
-    y, repeats = vj.measure(0, A, x, 40)[0], 7 if side == 1024 else 1
-    curve = timed_solve(black_box(A), y, vj.dncnn(), x, repeats, max_iters=4)
-    return curve | {"bytes": _peak_bytes()}
-
-
 def growth(args: argparse.Namespace, results: Results) -> None:
-    """Time per iteration and peak memory of the default solve, from 1024² to 4096²."""
-
-    def in_own_process(side: int) -> dict:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_solve_tiled, args.data, side).result()
-
+    """Time per iteration and peak memory from 1024² to 4096², beside the first release's."""
     # The machine's speed drifts, so the small size runs on both sides of the large one.
-    before, large, after = (
-        results.get(f"growth {name}", in_own_process, side)
-        for name, side in (("1024", 1024), ("4096", 4096), ("1024 again", 1024))
-    )
-    runs = {"1024²": (before, after), "4096²": (large,)}
-    each = {
-        size: np.mean([run["seconds"][-1] / len(run["seconds"]) for run in found])
-        for size, found in runs.items()
-    }
-    peaks = {size: max(run["bytes"] for run in found) / 1e9 for size, found in runs.items()}
-    rows = [
-        (size, f"{each[size]:.2f}", f"{each[size] / each['1024²']:.1f}×", f"{peaks[size]:.2f}")
-        for size in runs
-    ]
-    print_table(("size", "seconds per iteration", "growth", "peak GB"), rows)
+    runs, rows = {"1024": ("1", "5"), "4096": ("4", "1"), "1024 again": ("1", "5")}, []
+    with laid_out() as folder:
+        np.save(path := folder / "tile.npy", tile(args.data))
+        for version, label in (("now", "vampjax"), ("then", f"at {FIRST_RELEASE}")):
+            solve = folder / version, "tiled_solve.py", path
+            before, large, after = (
+                results.get(f"growth {version} {name}", run_with, *solve, *counts)
+                for name, counts in runs.items()
+            )
+            times, peaks = np.transpose([np.mean([before, after], 0), large]) * [[1], [1e-9]]
+            cells = (f"{value:.2f}" for value in (*times, *peaks))
+            rows.append((label, *cells, f"{times[1] / times[0]:.1f}×"))
+    print_table(("version", "1024² seconds", "4096²", "1024² peak GB", "4096²", "growth"), rows)
 
 
 def batch(args: argparse.Namespace, results: Results) -> None:
@@ -113,40 +90,44 @@ def batch(args: argparse.Namespace, results: Results) -> None:
     print_table(("run", "seconds"), [(name, f"{t:.2f}") for name, t in times.items()])
 
 
-def _profile(data: Path) -> dict:
+def _profile(data: Path, with_kernels: bool) -> dict:
+    if not with_kernels:
+        os.environ["VAMPJAX_NO_KERNELS"] = "1"
     A, x, y, _ = Setting(data, 512, 1, "bundled").draw(0)
-    denoiser, square = vj.dncnn(), jnp.ones((2048, 2048))
+    denoiser = vj.dncnn()
     sol = vj.solve(black_box(A), y, denoiser)
     products = jax.jit(lambda A, y: jax.lax.fori_loop(0, 50, lambda _, v: A(A.adjoint(v)) * 0, y))
-    block_b, matmul = jax.jit(lambda net, x: net.with_errors(x, 0.2)), jax.jit(jnp.matmul)
+    block_b = jax.jit(lambda net, x: net.with_errors(x, 0.2))
     calls = {
         "solve": lambda: vj.solve(black_box(A), y, denoiser),
         "denoiser": lambda: block_b(denoiser, x),
         "products": lambda: products(A, y),
-        "matmul": lambda: matmul(square, square),
     }
-    # XLA can count only the work of the Flax net, which the kernels do with fewer products.
-    light, batch = denoiser.light, (x[None], jnp.ones(1), True)
-    net = jax.jit(lambda params: light.net.apply(params, *batch, method="outputs"))
-    return interleaved(calls, 5) | {
-        "flops": net.lower(light.params).cost_analysis()["flops"],
-        "iterations": sol.num_iters,
-        "steps": sol.history.cg_steps.sum(),
-    }
+    times, steps = interleaved(calls, 7), int(sol.history.cg_steps.sum())
+    parts = int(sol.num_iters) * times["denoiser"], steps * times["products"] / 50
+    seconds = *parts, times["solve"] - sum(parts), times["solve"]
+    return {"seconds": seconds, "iterations": sol.num_iters, "steps": steps}
 
 
 def profile(args: argparse.Namespace, results: Results) -> None:
-    """The default solve at 512², split by timing its parts alone."""
-    found = results.get("profile", _profile, args.data)
-    parts = {
-        f"denoiser, {found['iterations']} calls": found["iterations"] * found["denoiser"],
-        f"A and Aᵀ in {found['steps']} CG steps": found["steps"] * found["products"] / 50,
-    }
-    parts["Lanczos run, checks, the audit and the rest"] = found["solve"] - sum(parts.values())
-    rows = [(name, f"{t:.2f}", f"{t / found['solve']:.0%}") for name, t in parts.items()]
-    print_table(("part", "seconds", "share"), rows)
-    net, peak = found["flops"] / found["denoiser"] / 1e9, 2 * 2048**3 / found["matmul"] / 1e9
-    print(f"Denoiser {net:.0f} GFLOP/s, matrix product {peak:.0f} GFLOP/s: {net / peak:.0%}\n")
+    """The default solve at 512², split by timing its parts alone, with and without the kernels."""
+
+    def in_own_process(with_kernels: bool) -> dict:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_profile, args.data, with_kernels).result()
+
+    found, plain = (results.get(f"profile {use}", in_own_process, use) for use in (True, False))
+    names = (
+        f"denoiser, {found['iterations']} calls",
+        f"A and Aᵀ in {found['steps']} CG steps",
+        "Lanczos run, checks, the audit and the rest",
+        "all",
+    )
+    rows = [
+        (name, f"{t:.2f}", f"{t / found['seconds'][-1]:.0%}", f"{without / t:.1f}×")
+        for name, t, without in zip(names, found["seconds"], plain["seconds"], strict=True)
+    ]
+    print_table(("part", "seconds", "share", "without the C++ kernels"), rows)
 
 
 def demo(args: argparse.Namespace, results: Results) -> None:
