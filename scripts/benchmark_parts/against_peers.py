@@ -22,9 +22,9 @@ from support.tuning import climb
 import vampjax as vj
 
 
-def _scanned(solver, A, x, y, first: tuple, last: tuple) -> dict:
+def _scanned(solver, A, x, y, denoiser, first: tuple, last: tuple) -> dict:
     """Time one of our peers, whose iterations all cost the same."""
-    arguments = (A, y, vj.dncnn(), *first, x)
+    arguments = (A, y, denoiser, *first, x)
     compiled = solver.lower(*arguments, *last).compile()
     start = time.perf_counter()
     scores = np.nan_to_num(np.asarray(compiled(*arguments)), nan=-99, neginf=-99)
@@ -32,16 +32,19 @@ def _scanned(solver, A, x, y, first: tuple, last: tuple) -> dict:
     return {"seconds": elapsed * np.arange(1, len(scores) + 1) / len(scores), "psnr": scores}
 
 
-def _admm(args, A, x, y, noise_var, sigma: float, penalty: float, ramp: int, cg_steps: int) -> dict:
+def _admm(
+    args, A, x, y, noise_var, sigma: float, penalty: float, ramp: int, cg_steps: int, nets: str
+) -> dict:
     """The noise level falls from 500 to `sigma` over the first `ramp` iterations."""
     iterations = 100
     sigmas = np.concatenate([np.geomspace(500, sigma, ramp), np.full(iterations - ramp, sigma)])
     first = (sigmas / 255, admm_penalty(penalty, sigmas, noise_var))
-    return _scanned(pnp_admm, A, x, y, first, (iterations, cg_steps))
+    denoiser = vj.dncnn().steady if nets == "calmer" else vj.dncnn()
+    return _scanned(pnp_admm, A, x, y, denoiser, first, (iterations, cg_steps))
 
 
 def _d_amp(args, A, x, y, noise_var, damping: float) -> dict:
-    return _scanned(d_amp, A, x, y, (damping,), (100,))
+    return _scanned(d_amp, A, x, y, vj.dncnn(), (damping,), (100,))
 
 
 def _total_variation(args, A, x, y, noise_var, threshold: float, weight: float) -> dict:
@@ -108,8 +111,9 @@ PEERS = {
             "penalty": _PENALTIES,
             "ramp": (0, 20, 50, 90),
             "CG steps": (5, 15, 40, 120),
+            "nets": ("calmer", "sharper"),
         },
-        [(80, 10, 0, 15), (80, 30, 0, 40), (120, 10, 20, 40)],
+        [(80, 10, 0, 15, "calmer"), (80, 30, 0, 40, "calmer"), (120, 10, 0, 40, "sharper")],
     ),
     "D-AMP, `dncnn()`": Peer(
         _d_amp, {"damping": (1, 0.5, 0.2, 0.1, 0.05, 0.02)}, [(0.2,), (0.05,)]
