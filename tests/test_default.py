@@ -154,6 +154,7 @@ def test_a_denoiser_that_jumps_with_the_noise_level_still_converges():
 
 
 @pytest.mark.parametrize("factor", [1e3, 1e4, 1e6])
+@pytest.mark.slow
 def test_a_second_stage_that_ends_far_worse_than_the_first_is_undone_and_not_ok(factor):
     problem = sparse_problem()
     denoiser = Partial(_jumping, 1.2 * problem.solve().history.v_ab[-1], factor)

@@ -253,6 +253,7 @@ def test_measure_meets_the_snr(A):
     assert_allclose(np.mean(np.abs(A(x)) ** 2) / noise_var, 100, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_spectrum_probes_match_the_known_eigenvalues():
     A, key = vj.fijl(0, 2000, 0.3, 30), jax.random.key(0)
     flat, eigenvalues = Flat.of(A, jnp.zeros(())), np.asarray(A.singular_values, float) ** 2

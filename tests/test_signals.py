@@ -30,6 +30,7 @@ def test_complex_measurements_of_real_and_complex_signals(is_complex):
     assert_allclose(sol.mse, np.mean(np.abs(sol.x - x) ** 2), rtol=0.3)
 
 
+@pytest.mark.slow
 def test_exact_on_a_dense_complex_matrix_agrees_with_the_default():
     rng, x = np.random.default_rng(0), sparse_signal(600, 0.05, 0)
     A = vj.as_operator(rng.standard_normal((120, 600, 2)) @ [1, 1j], dtype=float)
@@ -55,6 +56,7 @@ def test_lines_and_volumes_with_wavelets(shape):
     assert nmse_db(sol.x, x) < -25
 
 
+@pytest.mark.slow
 def test_a_scikit_image_denoiser():
     def total_variation(noisy, variance):
         return skimage.restoration.denoise_tv_chambolle(noisy, weight=variance**0.5)
@@ -64,6 +66,7 @@ def test_a_scikit_image_denoiser():
     assert psnr(sol.x, x) > 25
 
 
+@pytest.mark.slow
 def test_a_pylops_operator_equals_its_matrix():
     x, rng = sparse_signal(1024, 0.05, 0), np.random.default_rng(0)
     source = pylops.Restriction(1024, rng.permutation(1024)[:400]) @ pylops.signalprocessing.DCT(
@@ -94,6 +97,7 @@ def test_constant_image():
     assert_allclose(vj.solve(A, A(np.full((64, 64), 7)), vj.dncnn()).x, 7, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_float64_recovers_beyond_float32(float64):
     problem = sparse_problem(snr_db=np.inf, kappa=10)
     assert nmse_db(problem.solve().x, problem.x) < -200
@@ -101,6 +105,7 @@ def test_float64_recovers_beyond_float32(float64):
     assert single.x.dtype == single.mse.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_named_method_learns_the_noise_too():
     problem = sparse_problem()
     sol = problem.solve(method=vj.Exact(), noise_var=None)

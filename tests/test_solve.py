@@ -39,6 +39,7 @@ def test_tol_zero_runs_every_iteration():
         (vj.WarmCG(3), 2**12),
     ],
 )
+@pytest.mark.slow
 def test_vmap_over_draws_equals_a_loop(float64, method, size):
     x = sparse_problem(size).x
 
