@@ -112,16 +112,24 @@ def test_fourier_is_numpys(shape, count):
     assert_near(A.adjoint(y), np.sum(maps.conj() * centred(np.fft.ifft2, spectra), 0))
 
 
-@pytest.mark.parametrize("size", [64, 64 * 3, 64 * 61, 64 * 35 * 4, 2**16])
+@pytest.mark.parametrize("size", [64, 64 * 3, 64 * 61, 64 * 35 * 4, 2**16, 3 * 2**18])
 def test_the_dct_is_scipys(size):
     rng = np.random.default_rng(size)
-    rows = np.union1d([0, size // 2, size - 1], rng.choice(size, min(size, 5000)))
+    rows = rng.permutation(np.union1d([0, size // 2, size - 1], rng.choice(size, min(size, 9000))))
     gains, x, y = draw(rng, len(rows)), draw(rng, size), draw(rng, len(rows))
+    signs = rng.choice(np.int8([-1, 1]), size)
     dct, spectrum = jax.jit(PartialDCT.plan, static_argnums=0)(size, rows, gains), np.zeros(size)
     spectrum[rows] = gains * y
-    assert uses_kernels(PartialDCT.__call__, dct, x) == (obstacle() is None)
-    assert_near(dct(x), gains * scipy.fft.dct(x, norm="ortho")[rows])
-    assert_near(dct.transpose(y), scipy.fft.idct(spectrum, norm="ortho"))
+    assert uses_kernels(PartialDCT.__call__, dct, x, signs) == (obstacle() is None)
+    assert_near(dct(x, signs), gains * scipy.fft.dct(signs * x, norm="ortho")[rows])
+    assert_near(dct.transpose(y, signs), signs * scipy.fft.idct(spectrum, norm="ortho"))
+
+
+@pytest.mark.parametrize("signs", [None, np.linspace(-2, 2, 64, dtype="f4")])
+def test_the_dct_takes_no_signs_or_any_factors(signs):
+    x = draw(np.random.default_rng(0), 64)
+    dct = jax.jit(PartialDCT.plan, static_argnums=0)(64, np.arange(64), np.ones(64, "f4"))
+    assert_near(dct(x, signs), scipy.fft.dct(x if signs is None else signs * x, norm="ortho"))
 
 
 @pytest.fixture(scope="module", params=["fijl", "fourier"])

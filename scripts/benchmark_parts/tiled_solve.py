@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from support.problems import black_box
 
 import vampjax as vj
 
@@ -26,10 +26,9 @@ def main(tile: np.ndarray, copies: int, repeats: int) -> None:
     x = np.tile(tile, (copies, copies))
     A = vj.fijl(0, x.shape)
     y, stamps = vj.measure(0, A, x, 40)[0], []
-    forward, adjoint = Partial(lambda A, x: A(x), A), Partial(lambda A, y: A.adjoint(y), A)
-    black_box = vj.as_operator(forward, x.shape, adjoint)
+    A = black_box(A)
     for _ in range(1 + repeats):
-        jax.block_until_ready(vj.solve(black_box, y, vj.dncnn(), max_iters=_ITERATIONS, tol=0))
+        jax.block_until_ready(vj.solve(A, y, vj.dncnn(), max_iters=_ITERATIONS, tol=0))
         stamps.append(time.perf_counter())
     print(np.median(np.diff(stamps)) / _ITERATIONS, _peak_bytes())
 

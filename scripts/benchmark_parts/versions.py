@@ -37,5 +37,6 @@ def laid_out() -> Iterator[Path]:
 def run_with(version: Path, script: str, *arguments: Path | str) -> list[float]:
     """The numbers that a script of this folder prints, with no cache on disk."""
     command = [sys.executable, Path(__file__).with_name(script), *arguments]
-    settings = {"PYTHONPATH": str(version), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    path = os.pathsep.join(map(str, (version, Path(__file__).parents[1])))
+    settings = {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     return [*map(float, subprocess.check_output(command, env=os.environ | settings).split())]

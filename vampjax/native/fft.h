@@ -49,22 +49,27 @@ const Table& table(Sizes... sizes) {
 }
 
 struct Plan {
+  struct Stage {
+    int radix;
+    int64_t span;
+  };
+
   int64_t size;
-  std::vector<int> radices;
+  std::vector<Stage> stages;
   std::vector<Complex> roots;
   std::vector<int32_t> slots;  // where each frequency ends up
 
   explicit Plan(int64_t size) : size(size), roots(size), slots(size) {
     int64_t rest = size;
-    for (; rest % 4 == 0; rest /= 4) radices.push_back(4);
+    while (rest % 4 == 0) stages.push_back({4, rest /= 4});
     // The largest factor comes last, where it needs no twiddles.
     for (int radix = 2; rest > 1; radix++) {
-      for (; rest % radix == 0; rest /= radix) radices.push_back(radix);
+      while (rest % radix == 0) stages.push_back({radix, rest /= radix});
     }
     for (int64_t k = 0; k < size; k++) {
       roots[k] = Complex(root(k, size));
-      int64_t digits = k, span = size;
-      for (int radix : radices) slots[k] += digits % radix * (span /= radix), digits /= radix;
+      int64_t digits = k;
+      for (const auto [radix, span] : stages) slots[k] += digits % radix * span, digits /= radix;
     }
   }
 };
@@ -103,19 +108,21 @@ AVX2_INLINE void butterfly(Pair* v, int radix, const Complex* roots, int64_t ste
           odd[i] = {odd[i].re - w.im * differences[j].im, odd[i].im + w.im * differences[j].re};
         }
       }
-      UNROLLED for (int i = 0; i < kTogether; i++) v[k + i] = even[i] + odd[i],
-                                                         v[radix - k - i] = even[i] - odd[i];
+      UNROLLED for (int i = 0; i < kTogether; i++) {
+        v[k + i] = even[i] + odd[i];
+        v[radix - k - i] = even[i] - odd[i];
+      }
     }
   }
 }
 
 // All butterflies of one radix, or of any odd one if kRadix is 0, on values `span` apart.
 template <int kRadix, bool kTransposed>
-AVX2 void sweep(const Plan& plan, Pair* values, int any_radix, int64_t span) {
+AVX2 void sweep(const Plan& plan, Pair* values, int64_t count, int any_radix, int64_t span) {
   const int radix = kRadix ? kRadix : any_radix;
-  const int64_t size = plan.size, step = size / (radix * span);
+  const int64_t step = plan.size / (radix * span);
   const Complex* roots = plan.roots.data();
-  for (Pair* block = values; block < values + size; block += radix * span) {
+  for (Pair* block = values; block < values + count; block += radix * span) {
     for (int64_t i = 0; i < span; i++) {
       Pair v[kRadix ? kRadix : kLargestFactor];
       for (int j = 0; j < radix; j++) v[j] = block[i + j * span];
@@ -129,32 +136,41 @@ AVX2 void sweep(const Plan& plan, Pair* values, int any_radix, int64_t span) {
   }
 }
 
-// From natural order to `plan.slots`. The transpose goes the other way, and conjugates nothing.
 template <bool kTransposed>
-AVX2 void transform(const Plan& plan, Pair* values) {
-  const int count = plan.radices.size();
-  int64_t span = kTransposed ? 1 : plan.size;
-  for (int stage = 0; stage < count; stage++) {
-    const int radix = plan.radices[kTransposed ? count - 1 - stage : stage];
-    if (!kTransposed) span /= radix;
-    switch (radix) {
-      case 2:
-        sweep<2, kTransposed>(plan, values, radix, span);
-        break;
-      case 3:
-        sweep<3, kTransposed>(plan, values, radix, span);
-        break;
-      case 4:
-        sweep<4, kTransposed>(plan, values, radix, span);
-        break;
-      case 5:
-        sweep<5, kTransposed>(plan, values, radix, span);
-        break;
-      default:
-        sweep<0, kTransposed>(plan, values, radix, span);
-    }
-    if (kTransposed) span *= radix;
+AVX2 void sweep(const Plan& plan, Pair* values, int64_t count, Plan::Stage stage) {
+  switch (const auto [radix, span] = stage; radix) {
+    case 2:
+      return sweep<2, kTransposed>(plan, values, count, radix, span);
+    case 3:
+      return sweep<3, kTransposed>(plan, values, count, radix, span);
+    case 4:
+      return sweep<4, kTransposed>(plan, values, count, radix, span);
+    case 5:
+      return sweep<5, kTransposed>(plan, values, count, radix, span);
+    default:
+      return sweep<0, kTransposed>(plan, values, count, radix, span);
   }
+}
+
+// From natural order to `plan.slots`. The transpose goes the other way, and conjugates nothing.
+// A stage leaves parts that need no other. Long ones are finished in turn, while in the cache.
+template <bool kTransposed>
+AVX2 void transform(const Plan& plan, Pair* values, int first = 0) {
+  constexpr int64_t kCached = 256;
+  const int stages = plan.stages.size();
+  if (first == stages) return;
+  const Plan::Stage stage = plan.stages[first];
+  const int64_t count = stage.radix * stage.span;
+  if (count <= kCached) {
+    for (int i = first; i < stages; i++)
+      sweep<kTransposed>(plan, values, count,
+                         plan.stages[kTransposed ? stages - 1 - i + first : i]);
+    return;
+  }
+  if (!kTransposed) sweep<false>(plan, values, count, stage);
+  for (Pair* part = values; part < values + count; part += stage.span)
+    transform<kTransposed>(plan, part, first + 1);
+  if (kTransposed) sweep<true>(plan, values, count, stage);
 }
 
 }  // namespace vampjax

@@ -23,14 +23,17 @@ def _is_smooth(size: int) -> bool:
     return size == 1
 
 
+def _spectra(count: int, height: int, width: int) -> int:
+    """The floats that so many tables take."""
+    return (count * -(-height // _LANES) * (width + 1) + 1) * 2 * _LANES
+
+
 def _call(
-    name: str, result: jax.ShapeDtypeStruct, table: tuple[int, ...], *arrays: Any, **settings: Any
+    name: str, result: jax.ShapeDtypeStruct, floats: list[int], *arrays: Any, **settings: Any
 ) -> Array:
-    """`table` is the count, height and width of the spectra, for which XLA lends the memory."""
-    count, height, width = table
-    lines = count * -(-height // _LANES) * (width + 1) + 1
-    memory = jax.ShapeDtypeStruct((lines * 2 * _LANES,), np.float32)
-    return jax.ffi.ffi_call(f"vampjax_{name}", (result, memory))(*arrays, **settings)[0]
+    """XLA lends the working memory, as further results of so many `floats`."""
+    memory = (jax.ShapeDtypeStruct((count,), np.float32) for count in floats)
+    return jax.ffi.ffi_call(f"vampjax_{name}", (result, *memory))(*arrays, **settings)[0]
 
 
 def has_fourier(shape: tuple[int, ...]) -> bool:
@@ -48,8 +51,8 @@ def fourier(image: Array, weights: Array, positions: Array) -> Array:
     """`fft2(weights * image).reshape(len(weights), -1)[:, positions]`."""
     maps, factor = _maps(weights, image.shape)
     result = jax.ShapeDtypeStruct((len(weights), positions.size), np.complex64)
-    table = len(weights), *image.shape
-    return factor * _call("fourier", result, table, image.astype(np.complex64), maps, positions)
+    floats = [_spectra(len(weights), *image.shape)]
+    return factor * _call("fourier", result, floats, image.astype(np.complex64), maps, positions)
 
 
 def fourier_transpose(
@@ -58,33 +61,40 @@ def fourier_transpose(
     """Without conjugation, and for `positions` that do not repeat."""
     check_shapes(samples=(samples, (len(weights), positions.size)))
     (maps, factor), result = _maps(weights, shape), jax.ShapeDtypeStruct(shape, np.complex64)
-    table = len(weights), *shape
-    return _call("fourier_transpose", result, table, factor * samples, maps, positions)
+    floats = [_spectra(len(weights), *shape)]
+    return _call("fourier_transpose", result, floats, factor * samples, maps, positions)
 
 
 @functools.cache
-def _dct_table(size: int) -> tuple[int, int, int]:
+def _dct_table(size: int) -> tuple[int, int]:
     """Near a square, of an even height and a width that is a multiple of 16."""
     rest = size // (8 * _LANES)
     half = max(n for n in range(1, math.isqrt(4 * rest) + 1) if rest % n == 0)
-    return 1, 2 * half, size // (4 * half)
+    return 2 * half, size // (4 * half)
 
 
 def has_dct(size: int) -> bool:
     return size % (8 * _LANES) == 0 and 0 < size < _MOST_VALUES and _is_smooth(size)
 
 
-def _dct(name: str, size: int, length: int, *arrays: Array) -> Array:
-    table, result = _dct_table(size), jax.ShapeDtypeStruct((length,), np.float32)
-    return _call(name, result, table, *arrays, height=np.int64(table[1]))
-
-
-def dct(x: Array, frequencies: Array, phases: Array) -> Array:
-    """`(phases * fft(v)[frequencies]).real`, where v is x's even entries, then its odd reversed."""
+def _dct(
+    name: str, length: int, values: Array, signs: Array, frequencies: Array, phases: Array
+) -> Array:
     check_shapes(phases=(phases, frequencies.shape))
-    return _dct("dct", x.size, frequencies.size, x, frequencies, phases)
+    (height, width), result = _dct_table(signs.size), jax.ShapeDtypeStruct((length,), np.float32)
+    floats = [_spectra(1, height, width), 4 * frequencies.size]
+    return _call(name, result, floats, values, signs, frequencies, phases, height=np.int64(height))
 
 
-def dct_transpose(y: Array, frequencies: Array, phases: Array, size: int) -> Array:
-    check_shapes(phases=(phases, frequencies.shape), y=(y, frequencies.shape))
-    return _dct("dct_transpose", size, size, y, frequencies, phases)
+def dct(x: Array, signs: Array, frequencies: Array, phases: Array) -> Array:
+    """`(phases * fft(v)[frequencies]).real`.
+
+    v is the even entries of `signs * x`, then the odd ones reversed. `signs` is int8.
+    """
+    check_shapes(x=(x, signs.shape))
+    return _dct("dct", frequencies.size, x, signs, frequencies, phases)
+
+
+def dct_transpose(y: Array, signs: Array, frequencies: Array, phases: Array) -> Array:
+    check_shapes(y=(y, frequencies.shape))
+    return _dct("dct_transpose", signs.size, y, signs, frequencies, phases)

@@ -37,6 +37,7 @@ struct Job {
         count(samples.dimensions()[0]) {}
 
   int64_t groups() const { return parts(spectrum.along.size, kLanes); }
+  int64_t bands() const { return count * spectrum.bands; }
 
   // Fetches the next spectrum's weights, since the processor does not foresee such long steps.
   void foresee(int64_t index, int64_t place) const {
@@ -81,7 +82,8 @@ AVX2 void from_image(const Job& job, int64_t left) {
       columns[row] = job.weights ? image[row] * load(job.weights + place, lanes) : image[row];
     }
     transform<false>(spectrum.down, columns);
-    spectrum.exchange<false>(index, left, columns);
+    for (int64_t top = 0; top < height; top += kLanes)
+      spectrum.exchange<false>(index, top, left, columns, spectrum.down.slots);
   }
 }
 
@@ -93,7 +95,8 @@ AVX2 void to_image(const Job& job, int64_t left) {
   Pair *columns = spectrum.columns(scratch, 2), *image = columns + height;
   std::memset(image, 0, height * sizeof(Pair));
   for (int64_t index = 0; index < job.count; index++) {
-    spectrum.exchange<true>(index, left, columns);
+    for (int64_t top = 0; top < height; top += kLanes)
+      spectrum.exchange<true>(index, top, left, columns, spectrum.down.slots);
     transform<true>(spectrum.down, columns);
     for (int64_t row = 0; row < height; row++) {
       const int64_t place = (index * height + row) * width + left;
@@ -106,11 +109,17 @@ AVX2 void to_image(const Job& job, int64_t left) {
     store(job.image + row * width + left, image[row], lanes);
 }
 
+template <bool kTransposed>
+void transform_rows(ffi::ThreadPool& pool, const Job& job) {
+  share(pool, job.bands(),
+        [&](int64_t band) { transform<kTransposed>(job.spectrum.along, job.spectrum.band(band)); });
+}
+
 ffi::Error sample(ffi::ThreadPool pool, Values image, Values weights, Positions positions,
                   ffi::Result<Values> samples, Memory memory) {
   const Job job(image, weights, *samples, memory);
   share(pool, job.groups(), [&](int64_t group) { from_image(job, group * kLanes); });
-  job.spectrum.transform_rows<false>(pool, job.count);
+  transform_rows<false>(pool, job);
   job.each_sample(pool, positions, samples->typed_data(), [](const float* value, Complex& sample) {
     sample = {value[0], value[kLanes]};
   });
@@ -120,11 +129,11 @@ ffi::Error sample(ffi::ThreadPool pool, Values image, Values weights, Positions 
 ffi::Error spread(ffi::ThreadPool pool, Values samples, Values weights, Positions positions,
                   ffi::Result<Values> image, Memory memory) {
   const Job job(*image, weights, samples, memory);
-  job.spectrum.clear(pool, job.count);
+  share(pool, job.bands(), [&](int64_t band) { job.spectrum.clear(band); });
   job.each_sample(pool, positions, samples.typed_data(), [](float* value, Complex sample) {
     value[0] = sample.real(), value[kLanes] = sample.imag();
   });
-  job.spectrum.transform_rows<true>(pool, job.count);
+  transform_rows<true>(pool, job);
   share(pool, job.groups(), [&](int64_t group) { to_image(job, group * kLanes); });
   return ffi::Error::Success();
 }

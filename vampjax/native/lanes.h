@@ -4,6 +4,8 @@
 
 #include <immintrin.h>
 
+#include <cstdint>
+
 #define AVX2 __attribute__((target("avx2,fma")))
 #define AVX2_INLINE AVX2 inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
@@ -14,6 +16,10 @@ using Lanes = __m256;
 constexpr int kLanes = 8;
 
 AVX2_INLINE Lanes load(const float* from) { return _mm256_loadu_ps(from); }
+AVX2_INLINE Lanes load(const int8_t* from) {
+  return _mm256_cvtepi32_ps(
+      _mm256_cvtepi8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(from))));
+}
 AVX2_INLINE void store(float* to, Lanes values) { _mm256_storeu_ps(to, values); }
 AVX2_INLINE Lanes repeated(float value) { return _mm256_set1_ps(value); }
 

@@ -84,8 +84,9 @@ AVX2_INLINE void gather_tile(const Image& in, int64_t top, int64_t left, float* 
       Lanes column[kSpan], points[kSpan];
       UNROLLED for (int i = 0; i < kSpan; i++) column[i] = across[i][j];
       transform_inputs(column, points);
-      UNROLLED for (int i = 0; i < kSpan; i++)
-          store(to + (kSpan * i + j) * stride + channel, points[i]);
+      UNROLLED for (int i = 0; i < kSpan; i++) {
+        store(to + (kSpan * i + j) * stride + channel, points[i]);
+      }
     }
   }
 }
@@ -97,16 +98,18 @@ AVX2_INLINE void sum_tile(const float* products, int64_t stride, int64_t columns
     Lanes across[kSpan][kTile];
     UNROLLED for (int i = 0; i < kSpan; i++) {
       Lanes row[kSpan];
-      UNROLLED for (int j = 0; j < kSpan; j++) row[j] =
-          load(products + (kSpan * i + j) * stride + channel);
+      UNROLLED for (int j = 0; j < kSpan; j++) {
+        row[j] = load(products + (kSpan * i + j) * stride + channel);
+      }
       transform_products(row, across[i]);
     }
     UNROLLED for (int j = 0; j < kTile; j++) {
       Lanes column[kSpan], pixels[kTile];
       UNROLLED for (int i = 0; i < kSpan; i++) column[i] = across[i][j];
       transform_products(column, pixels);
-      UNROLLED for (int i = 0; i < kTile; i++)
-          store(sums + (kTile * i + j) * columns + channel, pixels[i]);
+      UNROLLED for (int i = 0; i < kTile; i++) {
+        store(sums + (kTile * i + j) * columns + channel, pixels[i]);
+      }
     }
   }
 }

@@ -36,42 +36,32 @@ class Spectrum {
            row % kLanes;
   }
 
-  // Moves eight transformed columns into the spectrum, or out of it, by blocks of 8×8.
+  // Moves the band from row `top` of eight transformed columns into the spectrum, or out of it.
+  // `order` has each row's slot in the columns.
   template <bool kIsOut>
-  AVX2 void exchange(int64_t index, int64_t left, Pair* columns) const {
-    const int64_t width = width_from(left);
-    for (int64_t top = 0; top < down.size; top += kLanes) {
-      Pair* block = band(index * bands + top / kLanes) + left;
-      const int32_t* slots = down.slots.data() + top;
-      const int64_t height = down.size - top;
-      if (top + 2 * kLanes < down.size) {
-        UNROLLED for (int i = 0; i < kLanes; i++)
-            __builtin_prefetch(block + 2 * (along.size + 1) + i);
+  AVX2_INLINE void exchange(int64_t index, int64_t top, int64_t left, Pair* columns,
+                            const std::vector<int32_t>& order) const {
+    const int64_t width = width_from(left), height = down.size - top;
+    Pair* block = band(index * bands + top / kLanes) + left;
+    const int32_t* slots = order.data() + top;
+    if (height > 2 * kLanes) {
+      UNROLLED for (int i = 0; i < kLanes; i++) {
+        __builtin_prefetch(block + 2 * (along.size + 1) + i);
       }
-      UNROLLED for (Lanes Pair::*part : {&Pair::re, &Pair::im}) {
-        Lanes rows[kLanes] = {};
-        UNROLLED for (int i = 0; i < kLanes; i++) {
-          if (i < (kIsOut ? width : height))
-            rows[i] = (kIsOut ? block[i] : columns[slots[i]]).*part;
-        }
-        transpose(rows);
-        UNROLLED for (int i = 0; i < kLanes; i++) {
-          if (i < (kIsOut ? height : width))
-            (kIsOut ? columns[slots[i]] : block[i]).*part = rows[i];
-        }
+    }
+    UNROLLED for (Lanes Pair::*part : {&Pair::re, &Pair::im}) {
+      Lanes rows[kLanes] = {};
+      UNROLLED for (int i = 0; i < kLanes; i++) {
+        if (i < (kIsOut ? width : height)) rows[i] = (kIsOut ? block[i] : columns[slots[i]]).*part;
+      }
+      transpose(rows);
+      UNROLLED for (int i = 0; i < kLanes; i++) {
+        if (i < (kIsOut ? height : width)) (kIsOut ? columns[slots[i]] : block[i]).*part = rows[i];
       }
     }
   }
 
-  template <bool kTransposed>
-  void transform_rows(xla::ffi::ThreadPool& pool, int64_t count) const {
-    share(pool, count * bands, [&](int64_t b) { transform<kTransposed>(along, band(b)); });
-  }
-
-  void clear(xla::ffi::ThreadPool& pool, int64_t count) const {
-    share(pool, count * bands,
-          [&](int64_t b) { std::memset(band(b), 0, along.size * sizeof(Pair)); });
-  }
+  void clear(int64_t index) const { std::memset(band(index), 0, along.size * sizeof(Pair)); }
 
   int64_t width_from(int64_t left) const { return std::min<int64_t>(kLanes, along.size - left); }
 

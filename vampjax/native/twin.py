@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from vampjax.native.library import obstacle
 
-_SINGLE = jnp.float32, jnp.complex64, jnp.int32
+_SINGLE = jnp.float32, jnp.complex64, jnp.int32, jnp.int8
 
 
 @dataclasses.dataclass(frozen=True)

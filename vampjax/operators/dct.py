@@ -7,7 +7,7 @@ of FFTs, inside the cache. The DCT's own twiddle touches only the kept rows. A p
 n₁ = n₂ = 1, one plain FFT.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,8 +61,8 @@ def _twiddled(real: Array, imag: Array, *twiddles: Array) -> tuple[Array, Array]
     return real, imag
 
 
-def _forward(x: Array, frequencies: Array, phases: Array, *twiddles: Array) -> Array:
-    n1, n2, n3 = _factors(x.size)
+def _forward(x: Array, signs: Array, frequencies: Array, phases: Array, *twiddles: Array) -> Array:
+    (n1, n2, n3), x = _factors(x.size), x * signs.astype(x.dtype)
     reordered = jnp.concatenate([x[::2], x[1::2][::-1]]).reshape(n1, -1)
     parts = _product(_first_step(n1, x.dtype), reordered)
     if n2 > 1:
@@ -74,32 +74,36 @@ def _forward(x: Array, frequencies: Array, phases: Array, *twiddles: Array) -> A
 
 
 def _transpose(
-    y: Array, frequencies: Array, phases: Array, first: Array, second: Array, size: int
+    y: Array, signs: Array, frequencies: Array, phases: Array, *twiddles: Array
 ) -> Array:
+    size = signs.size
     (n1, n2, n3), dtype = _factors(size), jnp.promote_types(y.dtype, jnp.complex64)
     kept = jnp.zeros((n1 // 2 + 1) * n2 * n3, dtype).at[_positions(size, frequencies)]
     spectrum = kept.add(y * phases.astype(dtype), mode="promise_in_bounds")
     half = jnp.fft.fft(spectrum.reshape(-1, n2, n3))
-    real, imag = _twiddled(half.real, half.imag, first, second)
+    real, imag = _twiddled(half.real, half.imag, *twiddles)
     # Unlike a concatenation, a choice shares one pass over memory with the twiddle.
     parts = jnp.where(np.array([True, False])[:, None, None], real[:, None], -imag[:, None])
     if n2 > 1:
         parts = _product(_second_step(n1, n2, y.dtype).mT, parts.reshape(-1, 2 * n2, n3))
     reordered = _product(_first_step(n1, y.dtype).T, parts.reshape(-1, n2 * n3)).ravel()
     evens = (size + 1) // 2
-    return jnp.stack([reordered[:evens], reordered[::-1][:evens]], axis=-1).ravel()[:size]
+    x = jnp.stack([reordered[:evens], reordered[::-1][:evens]], axis=-1).ravel()[:size]
+    return x * signs.astype(x.dtype)
 
 
-def _native_forward(x: Array, frequencies: Array, phases: Array, *_: Array) -> Array:
-    return fft.dct(x, frequencies, phases)
+def _native_forward(x: Array, signs: Array, frequencies: Array, phases: Array, *_: Array) -> Array:
+    return fft.dct(x, signs, frequencies, phases)
 
 
-def _native_transpose(y: Array, frequencies: Array, phases: Array, *rest: Any) -> Array:
-    return fft.dct_transpose(y, frequencies, phases, size=rest[-1])
+def _native_transpose(
+    y: Array, signs: Array, frequencies: Array, phases: Array, *_: Array
+) -> Array:
+    return fft.dct_transpose(y, signs, frequencies, phases)
 
 
 class PartialDCT(struct.PyTreeNode):
-    """`gains * dct(x, norm="ortho")[rows]` and its transpose."""
+    """`gains * dct(signs * x, norm="ortho")[rows]` and its transpose. Signs default to 1."""
 
     size: int = struct.field(pytree_node=False)
     twiddles: tuple[Array, Array]  # the two factors of a table that would be as large as x
@@ -125,11 +129,20 @@ class PartialDCT(struct.PyTreeNode):
             phases=gains * norms * jnp.exp(1j * angles),
         )
 
-    def __call__(self, x: Array) -> Array:
-        native = _native_forward if fft.has_dct(self.size) else None
-        return either(_forward, native, (x, self.frequencies, self.phases, *self.twiddles))[0]
+    def __call__(self, x: Array, signs: Array | None = None) -> Array:
+        return self._run(_forward, _native_forward, x, signs)
 
-    def transpose(self, y: Array) -> Array:
-        native = _native_transpose if fft.has_dct(self.size) else None
-        arrays = y, self.frequencies, self.phases, *self.twiddles
-        return either(_transpose, native, arrays, self.size)[0]
+    def transpose(self, y: Array, signs: Array | None = None) -> Array:
+        return self._run(_transpose, _native_transpose, y, signs)
+
+    def _run(
+        self,
+        plain: Callable[..., Array],
+        native: Callable[..., Array],
+        values: Array,
+        signs: Array | None,
+    ) -> Array:
+        signs = jnp.broadcast_to(np.int8(1) if signs is None else signs, self.size)
+        is_suited = fft.has_dct(self.size) and signs.dtype == jnp.int8
+        arrays = values, signs, self.frequencies, self.phases, *self.twiddles
+        return either(plain, native if is_suited else None, arrays)[0]

@@ -30,10 +30,10 @@ class FIJL(Operator):
         return FIJL(shape, rows.shape, False, False, signs, rows, singular_values, transform)
 
     def _forward(self, x: Array) -> Array:
-        return self.transform(x.ravel() * self.signs.astype(x.dtype))
+        return self.transform(x.ravel(), self.signs)
 
     def _backward(self, y: Array) -> Array:
-        return self.transform.transpose(y) * self.signs.astype(y.dtype)
+        return self.transform.transpose(y, self.signs)
 
     def spectrum(self) -> Spectrum:
         return Spectrum(self.singular_values**2)
