@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <cstdio>
 #include <memory>
 #include <thread>
 #include <vector>
@@ -41,15 +42,22 @@ void share(xla::ffi::ThreadPool& pool, int64_t count, const Task& task) {
   while (tally->done < count) std::this_thread::yield();
 }
 
-// XLA maps a large program's memory anew for each run. Huge pages, which NumPy asks for too, spare
-// most of the page faults.
+// malloc maps a large program's memory anew for each run, and its page faults can take a quarter of
+// the time. Huge pages, which NumPy asks for too, spare most of them. They are asked for the whole
+// mapping around `buffer`, because XLA's own steps are the first to touch most of it.
 template <typename Buffer>
 void ask_for_huge_pages(const Buffer& buffer) {
-  constexpr uintptr_t kPage = 2 << 20;
-  const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  const uintptr_t first = parts(start, kPage) * kPage,
-                  last = (start + buffer.size_bytes()) & -kPage;
-  if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+  constexpr size_t kAlwaysMapped = 32 << 20;  // smaller blocks may lie in the shared heap
+  if (buffer.size_bytes() < kAlwaysMapped) return;
+  std::FILE* maps = std::fopen("/proc/self/maps", "re");
+  if (!maps) return;
+  const auto address = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  for (uintptr_t start, end; std::fscanf(maps, "%lx-%lx%*[^\n]", &start, &end) == 2;) {
+    if (address >= end) continue;
+    if (address >= start) madvise(reinterpret_cast<void*>(start), end - start, MADV_HUGEPAGE);
+    break;
+  }
+  std::fclose(maps);
 }
 
 // Working memory that starts on a cache line. Kept per thread, it costs page faults only once.
