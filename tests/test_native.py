@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -130,6 +131,20 @@ def test_the_dct_takes_no_signs_or_any_factors(signs):
     x = draw(np.random.default_rng(0), 64)
     dct = jax.jit(PartialDCT.plan, static_argnums=0)(64, np.arange(64), np.ones(64, "f4"))
     assert_near(dct(x, signs), scipy.fft.dct(x if signs is None else signs * x, norm="ortho"))
+
+
+@needs_kernels
+@pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="has none")
+def test_a_large_result_is_offered_huge_pages():
+    dct = jax.jit(PartialDCT.plan, static_argnums=0)(2**23, np.arange(1), np.ones(1, "f4"))
+    x = dct.transpose(jnp.ones(1, "f4"))
+    assert_allclose(x[:: 2**13], 2**-11.5, rtol=1e-5)
+    mappings = re.findall(
+        r"^(\w+)-(\w+) .*?^VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S
+    )
+    address = x.unsafe_buffer_pointer()
+    (flags,) = (flags for low, high, flags in mappings if int(low, 16) <= address < int(high, 16))
+    assert "hg" in flags.split()
 
 
 @pytest.fixture(scope="module", params=["fijl", "fourier"])

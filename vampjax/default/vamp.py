@@ -41,15 +41,18 @@ class State(NamedTuple):
     audit: Audit
 
 
-def _surface(state: State, message: Message, model: Array, is_first: Array) -> tuple[State, Array]:
+def _surface(state: State, message: Message, model: Array, t: Array) -> tuple[State, Array]:
     """Bring the error of x0 into view, and return the factor on the v_AB to tell the denoiser.
 
     x0 was fitted to the same rows, so most of its error lies where they miss it. v_AB then starts
     too low, and its rise is no divergence. What stays hidden shows in the denoiser's forecast.
     """
+    # The error of x0 depends on A, so the model says nothing about the pass that follows.
+    model_holds = state.linear.model_holds | (state.is_surfacing & (t == 1))
+    state = state._replace(linear=state.linear._replace(model_holds=model_holds))
     hidden = model / message.v_ba
     is_hidden = state.is_surfacing & (hidden > _HIDDEN)
-    is_surfacing = state.is_surfacing & (is_first | (message.v_ab > _RISE * state.trend.last))
+    is_surfacing = state.is_surfacing & ((t == 0) | (message.v_ab > _RISE * state.trend.last))
     is_surfacing |= is_hidden
     infinity = message.v_ab + jnp.inf
     forgotten = state._replace(
@@ -113,15 +116,11 @@ class Vamp(struct.PyTreeNode):
         v_ab, v_ba = message.v_ab, message.v_ba
         noise_var, steps = mean(message.noise_var), jnp.max(message.steps)
         message = Message(message.x_ab, mean(v_ab), mean(v_ba), noise_var, steps)
-        if call.x0 is not None:
-            # The error of x0 depends on A, so the model says nothing about the pass that follows.
-            is_excused = state.is_surfacing & (t == 1)
-            linear = linear._replace(model_holds=linear.model_holds | is_excused)
         state = state._replace(linear=linear)
-        model_holds, is_held_back = linear.model_holds.all(), linear.is_held_back.any()
         if call.x0 is not None:
-            state, factor = _surface(state, message, mean(state.forecast.model), t == 0)
+            state, factor = _surface(state, message, mean(state.forecast.model), t)
             v_ab *= factor
+        model_holds, is_held_back = state.linear.model_holds.all(), linear.is_held_back.any()
         arguments = state.audit, message.x_ab, v_ab, self.probe, t if is_turning else 0
         (estimate, divergence, errors), audit = denoise_blocks(prior, division, *arguments)
         x_ba = extrinsic(message.x_ab, estimate, division.spread(divergence))[0]
