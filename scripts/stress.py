@@ -21,6 +21,7 @@ from support.results import Results, print_table
 from support.tuning import climb
 
 import vampjax as vj
+from vampjax.denoisers.divergence import Denoiser
 
 ADMM_SIGMAS, ADMM_PENALTIES = (2.5, 4, 6, 10, 16, 26, 42, 68, 110), (0.05, 0.13, 0.3, 0.7, 1.6, 3.6)
 # The default's constants were tuned on imaging seeds below this one.
@@ -53,16 +54,19 @@ def _solve(problem: Measured, reference: Measured, **settings: object) -> dict:
 
 
 def _tuned_admm(problem: Measured) -> dict:
-    """The best iterate over a grid of noise levels σ and penalties, in units of v_w/σ²."""
+    """The best iterate over both sets of nets, noise levels σ, and penalties in units of v_w/σ²."""
     A, y, noise_var, denoiser, x = problem
     noise_var = float(noise_var) * (1 + A.complex_input) / (1 + A.complex_output)
 
-    def score(sigma: float, penalty: float) -> float:
-        penalty = admm_penalty(penalty, sigma, noise_var)
-        return np.nanmax(pnp_admm(A, y, denoiser, sigma / 255, penalty, x, 50, 15))
+    def best_with(nets: Denoiser) -> float:
+        def score(sigma: float, penalty: float) -> float:
+            penalty = admm_penalty(penalty, sigma, noise_var)
+            return np.nanmax(pnp_admm(A, y, nets, sigma / 255, penalty, x, 50, 15))
 
-    starts = itertools.product(ADMM_SIGMAS[2:6], ADMM_PENALTIES[2:5])
-    best = max(climb(score, (ADMM_SIGMAS, ADMM_PENALTIES), starts).values())
+        starts = itertools.product(ADMM_SIGMAS[2:6], ADMM_PENALTIES[2:5])
+        return max(climb(score, (ADMM_SIGMAS, ADMM_PENALTIES), starts).values())
+
+    best = max(best_with(denoiser), best_with(denoiser.steady))
     return {"ok": True, "error": -best - decibels(mean_square(x))}
 
 
