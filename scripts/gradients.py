@@ -82,6 +82,13 @@ def errors(case: Case, seed: int) -> np.ndarray:
     return np.array([abs(jax.jvp(loss, (0 * t,), (t,))[1] / slope(t) - 1) for t in directions])
 
 
+def summary(differences: np.ndarray) -> str:
+    """The median and the worst of those that were found, and how many were not."""
+    text = f"{np.nanmedian(differences):.1%} ({np.nanmax(differences):.1%})"
+    lost = np.isnan(differences).sum()
+    return f"{text}, and {lost} NaN" if lost else text
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; by default all")
@@ -93,8 +100,7 @@ def main() -> None:
     for name in names:
         seeds = range(20, 23 if CASES[name].is_image else 25)
         found = np.array([errors(CASES[name], seed) for seed in seeds])
-        cells = [f"{np.median(column):.1%} ({column.max():.1%})" for column in found.T]
-        rows.append([name, *cells, ""][:4])
+        rows.append([name, *map(summary, found.T), ""][:4])
     print_table(["case", "by y", "by A", "by the denoiser"], rows)
 
 
