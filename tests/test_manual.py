@@ -33,6 +33,7 @@ def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
 )
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.setenv("VAMPJAX_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would replace the inline backend
     notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
