@@ -2,7 +2,7 @@
 
 It has VAMP's fixed points, but is stable when single directions are measured far better than the
 average. It first leaves some rows out, by which `Search` sets the denoiser's level and the penalty.
-Then it takes them in, and answers with a mean of its estimates.
+Then it takes them in at a higher level, cools, and answers with a mean of its estimates.
 """
 
 from typing import NamedTuple
@@ -38,6 +38,20 @@ _MOST_STEPS = 50
 _LONG = 2**16
 
 
+def heated(factor: Array) -> tuple[Array, Array]:
+    """The factors on the level and on the penalty. A colder net smooths more for its level."""
+    return factor, jnp.minimum(factor, 1) ** tuning.EASING / factor
+
+
+def last_heat(prior: Prior, factors: Array) -> Array:
+    """The level at which the stage ends, against the search's, whose trials kept `factors`.
+
+    A net fills large gaps only from a high level, but draws finer detail at a lower one. That
+    detail lies mostly where A is weak, so the unseen rows hardly show it.
+    """
+    return jnp.minimum(tuning.CHILL / factors[1], 1) ** prior.is_trained
+
+
 class Point(NamedTuple):
     """All that a trial changes, and that is put back if it fails."""
 
@@ -49,7 +63,8 @@ class Point(NamedTuple):
     readings: Readings
 
     def heated(self, factor: Array) -> "Point":
-        return self._replace(level=self.level * factor, penalty=self.penalty / factor)
+        level, penalty = heated(factor)
+        return self._replace(level=self.level * level, penalty=self.penalty * penalty)
 
     def retuned(
         self, search: Search, drift: Drift, left: Array, doubt: Array, least_penalty: float
@@ -145,20 +160,21 @@ class Admm(struct.PyTreeNode):
     @property
     def reserve(self) -> Array:
         """The iterations that the search must leave for finishing."""
-        return jnp.minimum(4 * ROUND, (self.call.max_iters - self.first + 3) // 4)
+        return jnp.minimum(6 * ROUND, (self.call.max_iters - self.first + 3) // 4)
 
     def _since_heat(self, state: State) -> Array:
         """Iterations, negative until the heat is over. It gets a quarter of the reserve."""
         return state.finishing - self.reserve // 4
 
     def _heat(self, state: State) -> Array:
-        """The rows that come in need up to a round at a higher level, to undo earlier guesses."""
+        """The rows that come in need a while at a higher level, to undo earlier guesses."""
         left = jnp.maximum(-self._since_heat(state), 0).astype(self.flat.dtype)
-        heat = tuning.COOLING ** (-2 * left)
+        heat = tuning.QUENCHING**-left
         # A hasty solve would stop before it had recovered from all of that.
         heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
-        hottest = tuning.REHEAT * state.point.readings.contrast / state.point.level
+        hottest = tuning.CEILING * state.point.readings.contrast / state.point.level
         heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
+        heat = jnp.where(left > 0, heat, last_heat(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
     def _alternate(
@@ -176,7 +192,9 @@ class Admm(struct.PyTreeNode):
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
         first_level *= jnp.where(self.is_warm, tuning.WARM_LEVEL, 1)
         level = jnp.where(t == 0, first_level, point.level)
-        noisy = fit + point.dual + (t > 0) * (tuning.RELAXATION - 1) * (fit - point.estimate)
+        # Away from the search's level, a long step only adds jitter.
+        overshoot = ((t > 0) & (heat == 1)) * (tuning.RELAXATION - 1)
+        noisy = fit + point.dual + overshoot * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
         # its round of views, since new phases would pass for a drift.
         turn = jnp.where(is_finishing, t, t % ROUND)
@@ -217,7 +235,7 @@ class Admm(struct.PyTreeNode):
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks)
         # What the heat blurs is no reason to set a row aside, nor to let one back in.
-        level = state.point.level * jnp.where(state.rows.is_wild, 1, heat)
+        level = state.point.level * jnp.where(state.rows.is_wild, 1, jnp.maximum(heat, 1))
         scales = state.point.readings.unseen, level * self.row_gain
         return judge.rows(misfits, *scales, t, state.search.phase != DONE, state.finishing)
 

@@ -4,16 +4,18 @@
 LEVEL = 5.0
 # Its highest value, against the estimate's variance. Above it a denoiser only blurs.
 CEILING = 1.0
-# The same for the round in which the held rows come in.
-REHEAT = 2.0
 # Its first value in a start from x0, against the same variance.
 WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
 # The share of that which counts in a start from x0, whose rest is trusted more.
 WARM_DRIFT = 0.25
-# It falls by at most this factor per iteration, and by its square once all rows have come in.
-COOLING = 0.7
+# It falls by at most the first factor per iteration, and by the second once all rows have come in.
+COOLING, QUENCHING = 0.7, 0.6
+# Its last value under a trained net, against the search's before any trial.
+CHILL = 0.3
+# The power of that fall by which the penalty lags behind it.
+EASING = 0.15
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
 PENALTY = 0.33
 # The share of x's directions taken from y at which it has risen to that prior's.
