@@ -328,5 +328,6 @@ def conclude(stage: Admm, state: State, run: Run) -> Run:
     critic, last = Prior(stage.call.denoiser, stage.setup), state.point
     if not critic.knows_errors or stage.prior.knows_errors:
         return run
-    errors = stage.setup.confine(critic.with_errors(last.estimate + last.dual, last.level)[1])
+    level = last.level * last_heat(stage.prior, state.search.factors)
+    errors = stage.setup.confine(critic.with_errors(last.estimate + last.dual, level)[1])
     return run._replace(sound=run.sound._replace(errors=errors))

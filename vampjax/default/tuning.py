@@ -13,7 +13,7 @@ WARM_DRIFT = 0.25
 # It falls by at most the first factor per iteration, and by the second once all rows have come in.
 COOLING, QUENCHING = 0.7, 0.6
 # Its last value under a trained net, against the search's before any trial.
-CHILL = 0.3
+CHILL = 0.4
 # The power of that fall by which the penalty lags behind it.
 EASING = 0.15
 # ADMM's penalty, against the v_w/level of a Gaussian prior.
