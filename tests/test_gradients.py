@@ -12,7 +12,6 @@ from scipy.sparse.linalg import aslinearoperator
 import vampjax as vj
 from vampjax.denoisers.fitted import refitting
 from vampjax.gradients.gmres import gmres
-from vampjax.native.library import obstacle
 
 ROWS, COLUMNS, NOISE = 400, 1000, 0.03
 TIGHT = {"tol": 1e-7, "max_iters": 200}
@@ -100,15 +99,26 @@ def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
     assert_agrees(loss, 2, 0.1, rtol=0.1)
 
 
-# Without the kernels' rounding it passes. With more cycles GMRES converges, to a slope a third off.
-STALLS = pytest.mark.xfail(obstacle() is None, reason="GMRES stalls on this draw, and gives NaN")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [20, pytest.param(22, marks=STALLS)])
+@pytest.mark.parametrize("seed", [20, 22])
 def test_sures_threshold_follows_the_trend_of_the_error(seed):
     # The line through a rough error is itself only good to about a tenth.
     assert np.all(errors(CASES["sure"], seed) < (0.05, 0.2))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("threshold", [0.0, 1.0])
+def test_a_solve_sees_a_threshold_with_its_corner_rounded(dtype, threshold):
+    values = np.array([0, 0.5, 1, 2, -2], dtype)
+
+    def denoise(values):
+        return vj.soft_threshold(threshold)(values, 1.0)
+
+    with refitting(True):
+        estimate, slopes = jax.jvp(denoise, (values,), (np.ones_like(values),))
+    assert_allclose(estimate, denoise(values), rtol=0)
+    assert np.isfinite(slopes).all()
+    assert_allclose(slopes[1:], [0, 0.5, 1, 1] if threshold else 1, atol=1e-3)
 
 
 def blur(width, shape=(32, 32)):

@@ -9,6 +9,11 @@ from jax import Array
 
 from vampjax.arguments import check_number
 from vampjax.denoisers.divergence import noisy_and_variance
+from vampjax.denoisers.fitted import refitting
+from vampjax.operators.flat import ratio
+
+# Of the threshold: the width over which a solve's derivative takes its slope to rise.
+_ROUNDING = 0.05
 
 
 class BernoulliGaussian(struct.PyTreeNode):
@@ -54,6 +59,18 @@ def shrink(values: Array, threshold: Array) -> tuple[Array, Array]:
     return jnp.where(is_kept, values * (1 - cut), 0), jnp.where(is_kept, slope, 0)
 
 
+def _with_rounded_slope(estimate: Array, values: Array, threshold: Array) -> Array:
+    """`estimate`, with the derivative of a threshold whose corner is rounded.
+
+    The exact one holds only until an entry crosses it, and can leave a fixed point singular.
+    """
+    width = _ROUNDING * threshold
+    excess = jnp.abs(values) - threshold
+    sizes = jnp.where(width > 0, width * jax.nn.softplus(ratio(excess, width)), excess)
+    rounded = values * ratio(sizes, jnp.abs(values))
+    return jax.lax.stop_gradient(estimate) + (rounded - jax.lax.stop_gradient(rounded))
+
+
 class Garrote(struct.PyTreeNode):
     """The non-negative garrote at 2σ. It hardly shrinks large values, yet is never steep."""
 
@@ -95,9 +112,12 @@ class SoftThreshold(struct.PyTreeNode):
         self, noisy: Array, variance: Array, probe: Array | None = None
     ) -> tuple[Array, Array]:
         if self.threshold is None:
-            estimate, slopes = shrink(noisy, sure_threshold(noisy, variance))
+            threshold = sure_threshold(noisy, variance)
         else:
-            estimate, slopes = shrink(noisy, self.threshold * jnp.sqrt(variance))
+            threshold = self.threshold * jnp.sqrt(variance)
+        estimate, slopes = shrink(noisy, threshold)
+        if refitting.value:
+            estimate = _with_rounded_slope(estimate, noisy, threshold)
         return estimate, jnp.mean(slopes)
 
 
