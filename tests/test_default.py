@@ -27,9 +27,9 @@ SEEDED_PART = [
     and case.kind not in ("0/1 masks", "repeated rows")
     and not (case.kappa == 1e4 and math.isinf(case.snr_db))
 ]
-INPAINTING = next(case for case in cases(seeds=1) if case.kind == "inpainting")
-_KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="0.40 dB behind ADMM with the sharper nets")
-SEEDED_PART += [pytest.param(INPAINTING, marks=_KNOWN_LIMIT)]
+SEEDED_PART += [case for case in cases(seeds=1) if (case.kind, case.seed) == ("inpainting", 0)]
+# This one needs the lower level at the end.
+SEEDED_PART += [case for case in cases(seeds=1) if (case.kind, case.seed) == ("blur", 1)]
 SEEDED_PART += [Case("imaging", "inpainting", "image", 2**14, 0, 0, snr_db=10, seed=3)]
 # Few rows magnify any bias of the divergence in the error bar.
 SEEDED_PART += [Case("image", "fijl", "image", 2**14, 0.05, kappa, 10, 0) for kappa in (1, 1e4)]
@@ -44,13 +44,6 @@ def _failures(case, data, folder):
 @pytest.mark.parametrize("case", SEEDED_PART, ids=str)
 def test_a_seeded_part_of_the_stress_grid(case, data, tmp_path):
     assert _failures(case, data, tmp_path) == {}
-
-
-@pytest.mark.slow
-def test_inpainting_matches_tuned_admm_with_the_second_stages_nets(data, tmp_path, monkeypatch):
-    steady = vj.dncnn().steady
-    monkeypatch.setattr(vj, "dncnn", lambda: steady)
-    assert _failures(INPAINTING, data, tmp_path) == {}
 
 
 @pytest.mark.slow
