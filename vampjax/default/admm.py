@@ -13,7 +13,7 @@ from flax import struct
 from jax import Array
 
 from vampjax import driver
-from vampjax.default import tuning
+from vampjax.default import heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
@@ -38,20 +38,6 @@ _MOST_STEPS = 50
 _LONG = 2**16
 
 
-def heated(factor: Array) -> tuple[Array, Array]:
-    """The factors on the level and on the penalty. A colder net smooths more for its level."""
-    return factor, jnp.minimum(factor, 1) ** tuning.EASING / factor
-
-
-def last_heat(prior: Prior, factors: Array) -> Array:
-    """The level at which the stage ends, against the search's, whose trials kept `factors`.
-
-    A net fills large gaps only from a high level, but draws finer detail at a lower one. That
-    detail lies mostly where A is weak, so the unseen rows hardly show it.
-    """
-    return jnp.minimum(tuning.CHILL / factors[1], 1) ** prior.is_trained
-
-
 class Point(NamedTuple):
     """All that a trial changes, and that is put back if it fails."""
 
@@ -63,8 +49,8 @@ class Point(NamedTuple):
     readings: Readings
 
     def heated(self, factor: Array) -> "Point":
-        level, penalty = heated(factor)
-        return self._replace(level=self.level * level, penalty=self.penalty * penalty)
+        penalty = self.penalty * heating.on_penalty(factor)
+        return self._replace(level=self.level * factor, penalty=penalty)
 
     def retuned(
         self, search: Search, drift: Drift, left: Array, doubt: Array, least_penalty: float
@@ -167,14 +153,9 @@ class Admm(struct.PyTreeNode):
         return state.finishing - self.reserve // 4
 
     def _heat(self, state: State) -> Array:
-        """The rows that come in need a while at a higher level, to undo earlier guesses."""
-        left = jnp.maximum(-self._since_heat(state), 0).astype(self.flat.dtype)
-        heat = tuning.QUENCHING**-left
-        # A hasty solve would stop before it had recovered from all of that.
-        heat = jnp.where(self.is_hasty, jnp.sqrt(heat), heat)
-        hottest = tuning.CEILING * state.point.readings.contrast / state.point.level
-        heat = jnp.minimum(heat, jnp.maximum(hottest, 1))
-        heat = jnp.where(left > 0, heat, last_heat(self.prior, state.search.factors))
+        left, point = jnp.maximum(-self._since_heat(state), 0), state.point
+        early = heating.early(left, point.readings.contrast / point.level, self.is_hasty)
+        heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
     def _alternate(
@@ -328,6 +309,6 @@ def conclude(stage: Admm, state: State, run: Run) -> Run:
     critic, last = Prior(stage.call.denoiser, stage.setup), state.point
     if not critic.knows_errors or stage.prior.knows_errors:
         return run
-    level = last.level * last_heat(stage.prior, state.search.factors)
+    level = last.level * heating.last(stage.prior, state.search.factors)
     errors = stage.setup.confine(critic.with_errors(last.estimate + last.dual, level)[1])
     return run._replace(sound=run.sound._replace(errors=errors))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.default.admm import heated, last_heat
+from vampjax.default import heating
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Holdout, Readings
@@ -87,8 +87,8 @@ def answer(
     scalars = jnp.stack([jnp.log(end.level), jnp.log(end.penalty), end.room, end.share])
     searched = Point(end.searched, scalars)
     searched, _ = fixed_point(search_step, prior, settings, searched, end.level)
-    heat = last_heat(prior, end.factors)
-    logs = searched.scalars[:2] + jnp.log(jnp.stack(heated(heat)))
+    heat = heating.last(prior, end.factors)
+    logs = searched.scalars[:2] + jnp.log(jnp.stack([heat, heating.on_penalty(heat)]))
     last, unrest = fixed_point(
         finishing_step, prior, logs, Point(end.noisy, scalars[:0]), end.level * heat
     )
