@@ -6,7 +6,7 @@ Its divergence takes that as constant. The derivative of a solve must not, and s
 from typing import TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 _Tree = TypeVar("_Tree")
 
@@ -17,3 +17,8 @@ refitting = jax.make_user_context(default_value=False)
 def held(fitted: _Tree) -> _Tree:
     """`stop_gradient`, except within `with refitting(True)`."""
     return fitted if refitting.value else lax.stop_gradient(fitted)
+
+
+def valued(value: Array, moving: Array) -> Array:
+    """`value`, with the derivative of `moving`."""
+    return value + (moving - lax.stop_gradient(moving))

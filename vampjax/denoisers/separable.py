@@ -9,7 +9,7 @@ from jax import Array
 
 from vampjax.arguments import check_number
 from vampjax.denoisers.divergence import noisy_and_variance
-from vampjax.denoisers.fitted import refitting
+from vampjax.denoisers.fitted import refitting, valued
 from vampjax.operators.flat import ratio
 
 # Of the threshold: the width over which a solve's derivative takes its slope to rise.
@@ -68,7 +68,7 @@ def _with_rounded_slope(estimate: Array, values: Array, threshold: Array) -> Arr
     excess = jnp.abs(values) - threshold
     sizes = jnp.where(width > 0, width * jax.nn.softplus(ratio(excess, width)), excess)
     rounded = values * ratio(sizes, jnp.abs(values))
-    return jax.lax.stop_gradient(estimate) + (rounded - jax.lax.stop_gradient(rounded))
+    return valued(jax.lax.stop_gradient(estimate), rounded)
 
 
 class Garrote(struct.PyTreeNode):

@@ -15,8 +15,9 @@ from vampjax.default.ending import AdmmEnd
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import ROUND, Holdout, Readings
 from vampjax.default.search import DONE, Search
+from vampjax.denoisers.fitted import valued
 from vampjax.driver import Call
-from vampjax.gradients.implicit import Point, fixed_point, inverse, valued
+from vampjax.gradients.implicit import Point, fixed_point, inverse
 from vampjax.operators.flat import ratio
 from vampjax.prior import Prior
 from vampjax.problem.outliers import mean_over

@@ -40,11 +40,6 @@ def inverse(problem: Problem, shift: Array, z: Array) -> Array:
     return lax.custom_linear_solve(lambda u: W(u), z, solve, symmetric=True)
 
 
-def valued(value: Array, moving: Array) -> Array:
-    """`value`, with the derivative of `moving`."""
-    return value + (moving - lax.stop_gradient(moving))
-
-
 @jax.custom_jvp
 def _settled(jacobian: Callable[[Array], Array], moved: Array) -> Array:
     """Zero, with the derivative that one step's `moved` grows to if the steps go on."""

@@ -12,9 +12,10 @@ from vampjax.default.ending import VampEnd
 from vampjax.default.offsets import Offsets
 from vampjax.default.variances import estimate_variances, measure_v_ab
 from vampjax.denoisers.divergence import extrinsic, inside_unit
+from vampjax.denoisers.fitted import valued
 from vampjax.driver import Call
 from vampjax.error_bar import Forecast
-from vampjax.gradients.implicit import Point, fixed_point, inverse, valued
+from vampjax.gradients.implicit import Point, fixed_point, inverse
 from vampjax.operators.flat import flatten
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
