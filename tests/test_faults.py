@@ -21,6 +21,7 @@ from support.problems import (
 import vampjax as vj
 from vampjax import Status
 from vampjax.default.amplification import excess_share
+from vampjax.default.response import frequency_response
 from vampjax.operators.flat import Flat, flatten
 from vampjax.problem.outliers import ascending, beyond_gap, robust_mean
 from vampjax.problem.survey import survey
@@ -28,15 +29,13 @@ from vampjax.problem.survey import survey
 ALARMS = {
     "mirrored borders": Status.AMPLIFIED,
     "dark borders": Status.AMPLIFIED,
-    "correlated noise": Status.AMPLIFIED,
     "complex object": Status.COMPLEX_SIGNAL,
     "prior 100× too narrow": Status.UNEXPLAINED,
     "denoiser near 0": Status.UNEXPLAINED,
     "baseline": Status.BASELINE,
 }
-CURED = [
-    name for name in FAULTS if name.startswith(("hot", "spikes", "noise_var", "units", "huge"))
-]
+CURABLE = "hot", "spikes", "noise_var", "correlated", "units", "huge"
+CURED = [name for name in FAULTS if name.startswith(CURABLE)]
 
 
 @pytest.mark.slow
@@ -162,13 +161,15 @@ def test_a_true_image_never_passes_for_amplified_errors(kind):
     # A residual with a hump in its spectrum, which holds x to the stricter test.
     noise = np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype)
     residual = flatten(A(noise - A.adjoint(A(noise))))
-    assert is_local * jax.jit(excess_share)(flat, key, flatten(x), residual) < 0.005
+    response, is_blur = jax.jit(frequency_response)(flat, key)
+    assert is_blur or kind != "blur"
+    share = jax.jit(excess_share)(flat, response, flatten(x), residual)
+    assert (is_local & is_blur) * share < 0.005
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fault", "seed"), [("correlated noise", 0), ("mirrored borders", 5)])
-def test_shared_errors_that_the_denoiser_flattens_are_still_named(fault, seed, data):
-    assert check_fault(fault, fault_image(data, seed), seed)["status"] == Status.AMPLIFIED
+def test_wrong_borders_that_the_denoiser_flattens_are_still_named(data):
+    assert check_fault("mirrored borders", fault_image(data, 5), 5)["status"] == Status.AMPLIFIED
 
 
 @pytest.mark.slow

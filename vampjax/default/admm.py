@@ -259,6 +259,13 @@ class Admm(struct.PyTreeNode):
         return state._replace(answer=answer, rows=rows), report
 
 
+def setup_of(inputs: Inputs, is_gross: Array, least_noise_var: Array) -> Setup:
+    # This stage measures the rounding of A's products, and so assumes only that of y.
+    setup = inputs.setup(~is_gross, rounding=0.5)
+    noise_var = jnp.maximum(setup.problem.noise_var, least_noise_var)
+    return setup.replace(problem=setup.problem.replace(noise_var=noise_var))
+
+
 def start(
     inputs: Inputs,
     setup: Setup,

@@ -12,39 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vampjax.default.response import BANDS, depths
 from vampjax.driver import Run
 from vampjax.operators.flat import Flat, ratio, unflatten
-from vampjax.problem.survey import central_point
 from vampjax.solution import Status
 
-# Half decades of AᵀA's response. Below them float32 cannot tell it from 0, which amplifies nothing.
-_BANDS = 13
 # How far a band's power may exceed a stronger band's, beyond the scatter of both.
 _RISE = 1.3
 # A share of x's variance. A linear deblurring misses about a tenth, and 1 dB is a quarter more.
 _HARMFUL = 0.025
 # The squared mean deviation over the variance. Stars, whose spectrum is rightly flat, have less.
 _SPREAD = 0.2
-
-
-def _response(A: Flat, key: Array) -> tuple[Array, Array]:
-    """AᵀA's frequency response at the signal's centre, and whether it is that of a blur.
-
-    Other operators can be weak at the low frequencies, where images are rightly strong.
-    """
-    shape = A.operator.input_shape
-    impulse = central_point(A)
-    probes = jnp.stack([impulse, jax.random.rademacher(key, impulse.shape, impulse.dtype)])
-    spread, scrambled = jax.lax.map(lambda v: unflatten(A.adjoint(A(v)), shape), probes)
-    response = jnp.abs(jnp.fft.fftn(spread))
-
-    def energy(values: Array) -> Array:
-        return jnp.sum(jnp.abs(values) ** 2)
-
-    spectra = jnp.fft.fftn(scrambled), response * jnp.fft.fftn(unflatten(probes[1], shape))
-    is_uniform = energy(spectra[0] - spectra[1]) < energy(spectra[0]) / 4
-    is_low_pass = response.ravel()[0] > jnp.max(response) / 2
-    return response, is_uniform & is_low_pass
 
 
 class _Bands(NamedTuple):
@@ -55,12 +33,11 @@ class _Bands(NamedTuple):
 
     @classmethod
     def of(cls, response: Array) -> "_Bands":
-        depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response)))).ravel()
-        labels = jnp.clip(depth, 0, _BANDS).astype(int)
-        return cls(labels, jnp.bincount(labels, length=_BANDS + 1)[:-1].astype(response.dtype))
+        labels = depths(response).ravel()
+        return cls(labels, jnp.bincount(labels, length=BANDS + 1)[:-1].astype(response.dtype))
 
     def sums(self, values: Array) -> Array:
-        return jnp.zeros(_BANDS + 1, values.dtype).at[self.labels].add(values.ravel())[:-1]
+        return jnp.zeros(BANDS + 1, values.dtype).at[self.labels].add(values.ravel())[:-1]
 
     @property
     def scatter(self) -> Array:
@@ -85,9 +62,8 @@ def _may_be_coloured(A: Flat, bands: _Bands, residual: Array) -> Array:
     return jnp.any(is_past_dip & (beyond >= counts) & (levels > _RISE * bands.scatter * plateau))
 
 
-def excess_share(A: Flat, key: Array, x: Array, residual: Array) -> Array:
-    """The share of x's variance that breaks Picard's condition, for an A that `Survey.is_local`."""
-    response, is_blur = _response(A, key)
+def excess_share(A: Flat, response: Array, x: Array, residual: Array) -> Array:
+    """The share of x's variance that breaks Picard's condition, under a blur of this `response`."""
     bands, signal = _Bands.of(response), unflatten(x, A.operator.input_shape)
     power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))) ** 2
     grid = jnp.meshgrid(*map(jnp.fft.fftfreq, signal.shape), indexing="ij", sparse=True)
@@ -105,11 +81,11 @@ def excess_share(A: Flat, key: Array, x: Array, residual: Array) -> Array:
     # A few spikes have a spectrum full of fringes, and amplified errors are never sparse.
     is_sparse = jnp.mean(x**2 < 1e-4 * jnp.mean(x**2)) > 0.5
     excess = ratio(jnp.sum(jnp.maximum(energies - allowed, 0)), jnp.sum(power))
-    return jnp.where(is_blur & ~is_sparse, excess, 0)
+    return jnp.where(is_sparse, 0, excess)
 
 
-def check_amplification(A: Flat, key: Array, run: Run, residual: Array) -> Run:
-    share = excess_share(A, key, run.sound.x, residual)
+def check_amplification(A: Flat, response: Array, run: Run, residual: Array) -> Run:
+    share = excess_share(A, response, run.sound.x, residual)
     sound = run.sound._replace(mse=jnp.maximum(run.sound.mse, share * jnp.var(run.sound.x)))
     status = jnp.where(share > _HARMFUL, Status.AMPLIFIED.value, run.status)
     return run._replace(status=status, sound=sound)

@@ -11,8 +11,10 @@ from vampjax.arguments import is_traced
 from vampjax.default import admm, screen, spikes, vamp
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
+from vampjax.default.correlated import equivalent_variance
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
+from vampjax.default.response import frequency_response
 from vampjax.default.saturation import saturation
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop, Run
@@ -42,6 +44,7 @@ class _Progress(NamedTuple):
     attempts: Array
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
+    shared_var: Array  # the least noise variance, once y has shown correlated noise
     vamp: VampEnd
     admm: AdmmEnd
 
@@ -66,8 +69,9 @@ def _opening(
     run, division = _start(setup, call, capacity), Division.of(setup.problem, call.denoiser)
     stage = jnp.where(found.is_even, _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
-    ends = jnp.asarray(False), VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
-    return _Progress(stage, run, gross, gross, peaks, jnp.int32(0), jnp.asarray(True), *ends)
+    found_so_far = jnp.int32(0), jnp.asarray(True), jnp.asarray(False), jnp.zeros((), peaks.dtype)
+    ends = VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
+    return _Progress(stage, run, gross, gross, peaks, *found_so_far, *ends)
 
 
 @program(is_optimised=Inputs.is_large)
@@ -136,8 +140,7 @@ def _end_vamp(
 def _start_admm(
     inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
 ) -> tuple[admm.Admm, Loop]:
-    # This stage measures the rounding of A's products, and so assumes only that of y.
-    setup, before = inputs.setup(~state.is_gross, rounding=0.5), state.run
+    setup, before = admm.setup_of(inputs, state.is_gross, state.shared_var), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
     # What VAMP found wild under a model that failed counts only if its own block was the measure.
@@ -166,10 +169,18 @@ def _end_admm(
 
 @program(is_optimised=Inputs.is_large)
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
-    problem = inputs.setup(~state.is_gross).without(state.is_wild).problem
-    residual = problem.y - problem.A(state.run.sound.x)
-    run = check_amplification(inputs.A, call.key, state.run, residual)
-    return state._replace(stage=jnp.int32(_NONE), run=run)
+    """ADMM starts afresh, once, if it took correlated noise for signal."""
+    setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
+    residual = setup.problem.y - setup.problem.A(run.sound.x)
+    response, is_blur = frequency_response(inputs.A, call.key)
+    shared_var = equivalent_variance(inputs.A, inputs.channels, run.sound.x, residual)
+    is_repeated = is_blur & (state.shared_var == 0) & (shared_var > run.sound.noise_var)
+    run = choose(is_blur, check_amplification(inputs.A, response, run, residual), run)
+    return state._replace(
+        stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
+        run=choose(is_repeated, _start(setup, call, run.capacity), run),
+        shared_var=jnp.where(is_repeated, shared_var, state.shared_var),
+    )
 
 
 @program(is_optimised=False)
@@ -194,12 +205,16 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         settings = call, method
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
+    def second_stage(state: _Progress) -> _Progress:
+        state = staged(_start_admm, _end_admm)(state)
+        return _repeat(_BLUR, lambda state: _blur(inputs, call, state), state)
+
     found = _survey(inputs, call)
     state = _begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
-    state = _repeat(_ADMM, staged(_start_admm, _end_admm), state)
-    state = _repeat(_BLUR, lambda state: _blur(inputs, call, state), state)
+    state = _repeat(_ADMM, second_stage, state)
     view = inputs.A.replace(operator=None)
-    ending = Ending(view, state.is_gross, state.is_wild, state.is_admm, state.vamp, state.admm)
+    ends = state.is_admm, state.shared_var, state.vamp, state.admm
+    ending = Ending(view, state.is_gross, state.is_wild, *ends)
     return _finish(inputs, found, state), ending

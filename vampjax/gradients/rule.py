@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from vampjax.arguments import is_traced
+from vampjax.default.admm import setup_of
 from vampjax.default.ending import Ending
 from vampjax.denoisers.fitted import refitting
 from vampjax.driver import Call
@@ -53,7 +54,7 @@ def _stage_tangent(
         A = ending.view.replace(operator=inputs.A.operator, gain=inputs.A.gain)
         inputs = inputs.replace(A=A)
         if is_admm:
-            prior = Prior(call.denoiser, inputs.setup(~ending.is_gross, rounding=0.5))
+            prior = Prior(call.denoiser, setup_of(inputs, ending.is_gross, ending.shared_var))
             return admm.answer(inputs, prior.steady, call, ending.is_wild, ending.admm)
         prior = Prior(call.denoiser, inputs.setup(~ending.is_gross).without(ending.is_wild))
         return vamp.answer(prior, call, ending.vamp)

@@ -1,0 +1,37 @@
+"""The frequency response of an operator that keeps a point near where it was."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.operators.flat import Flat, ratio, unflatten
+from vampjax.problem.survey import central_point
+
+# Half decades of AᵀA's response. Below them float32 cannot tell it from 0, which amplifies nothing.
+BANDS = 13
+
+
+def depths(response: Array) -> Array:
+    """Each frequency's band, from 0 where A passes best to `BANDS` where it passes nothing."""
+    depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response))))
+    return jnp.clip(depth, 0, BANDS).astype(int)
+
+
+def frequency_response(A: Flat, key: Array) -> tuple[Array, Array]:
+    """AᵀA's frequency response at the signal's centre, and whether it is that of a blur.
+
+    Other operators can be weak at the low frequencies, where images are rightly strong.
+    """
+    shape = A.operator.input_shape
+    impulse = central_point(A)
+    probes = jnp.stack([impulse, jax.random.rademacher(key, impulse.shape, impulse.dtype)])
+    spread, scrambled = jax.lax.map(lambda v: unflatten(A.adjoint(A(v)), shape), probes)
+    response = jnp.abs(jnp.fft.fftn(spread))
+
+    def energy(values: Array) -> Array:
+        return jnp.sum(jnp.abs(values) ** 2)
+
+    spectra = jnp.fft.fftn(scrambled), response * jnp.fft.fftn(unflatten(probes[1], shape))
+    is_uniform = energy(spectra[0] - spectra[1]) < energy(spectra[0]) / 4
+    is_low_pass = response.ravel()[0] > jnp.max(response) / 2
+    return response, is_uniform & is_low_pass
