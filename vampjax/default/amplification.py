@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.default.response import BANDS, depths
+from vampjax.default.response import BANDS, depths, squared_radii
 from vampjax.driver import Run
 from vampjax.operators.flat import Flat, ratio, unflatten
 from vampjax.solution import Status
@@ -66,8 +66,7 @@ def excess_share(A: Flat, response: Array, x: Array, residual: Array) -> Array:
     """The share of x's variance that breaks Picard's condition, under a blur of this `response`."""
     bands, signal = _Bands.of(response), unflatten(x, A.operator.input_shape)
     power = jnp.abs(jnp.fft.fftn(signal - jnp.mean(signal))) ** 2
-    grid = jnp.meshgrid(*map(jnp.fft.fftfreq, signal.shape), indexing="ij", sparse=True)
-    radii = bands.sums(jnp.sqrt(sum(axis**2 for axis in grid)).astype(x.dtype))
+    radii = bands.sums(jnp.sqrt(squared_radii(signal.shape)).astype(x.dtype))
     counts, scatter, energies = bands.counts, bands.scatter, bands.sums(power)
 
     # A denoiser can flatten the rise. So where errors are shared, x must fall as a photograph does.

@@ -13,81 +13,82 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vampjax.default.response import BANDS, depths
+from vampjax.default.response import BANDS, depths, squared_radii
 from vampjax.operators.flat import Flat, ratio, unflatten
 from vampjax.problem.survey import central_point
 
 _RINGS = 16
-# In entries of y: from neighbours that share a thirtieth of their noise to nearly all of it.
-_WIDTHS = 0.35 * 1.2 ** np.arange(14)
+# Of a Gaussian filter on white noise, in entries of y. Neighbours then share up to 98% of it.
+_WIDTHS = np.r_[0, 0.35 * 1.2 ** np.arange(14)]
 # How far a real scene's power strays from a smooth curve, as a share of it.
 _ROUGHNESS = 0.3
-# The fall in χ² that shows shared noise. It must also outweigh what even then is not explained.
+# The least fall of χ² that shows shared noise, which must also halve it.
 _EVIDENCE = 10
-# Too high a variance costs little, so the highest is taken whose error is this near the least.
-_SLACK = 1.05
+# Too high a variance costs little, and the fit takes some of the noise for signal.
+_MARGIN = 1.5
 _SWEEPS = 200
 
 
-def _tapered(spectrum: Array, side: float) -> Array:
-    """A Hann window's three taps along every axis but the channels', with `side` for the outer."""
-    for axis in range(spectrum.ndim - 1):
-        spectrum += side * (jnp.roll(spectrum, 1, axis) + jnp.roll(spectrum, -1, axis))
-    return spectrum
-
-
 class _Cells(NamedTuple):
-    """Frequencies of one radius and one response, with geometric means, which a grating leaves."""
+    """Frequencies of one radius and one response. Their means are geometric, to ignore gratings."""
 
     power: Array  # of y
     response: Array  # of AᵀA
-    radius: Array  # squared, in cycles per entry
+    radius: Array  # squared
     counts: Array
 
     @classmethod
     def of(cls, power: Array, response: Array) -> "_Cells":
         """The last axis holds the channels."""
-        shape = power.shape[:-1]
-        grid = jnp.meshgrid(*map(jnp.fft.fftfreq, shape), indexing="ij", sparse=True)
-        radius = sum(axis**2 for axis in grid)[..., None].astype(power.dtype) + max(shape) ** -2.0
-        rings = (_RINGS * jnp.sqrt(radius / jnp.max(radius))).astype(int)
-        labels = (depths(response) * _RINGS + jnp.minimum(rings, _RINGS - 1)).ravel()
-
-        def sums(values: Array) -> Array:
-            return jax.ops.segment_sum(values.ravel(), labels, (BANDS + 1) * _RINGS)
-
-        counts, least = sums(jnp.ones_like(radius)), jnp.finfo(power.dtype).eps ** 2 / 4
-        logs = (jnp.log(values + least).mean(-1) for values in (power, response, radius))
-        power, response, radius = (jnp.exp(ratio(sums(values), counts)) for values in logs)
+        radius = squared_radii(power.shape[:-1]).astype(power.dtype)[..., None]
+        rings = jnp.minimum(_RINGS * jnp.sqrt(radius / jnp.max(radius)), _RINGS - 1).astype(int)
+        labels = jnp.where(radius > 0, depths(response) * _RINGS + rings, -1).ravel()
+        least = jnp.finfo(power.dtype).eps ** 2 / 4
+        logs = [jnp.log(values + least).mean(-1).ravel() for values in (power, response, radius)]
+        columns = jnp.stack([*logs, jnp.ones_like(logs[0])], axis=1)
+        *sums, counts = jax.ops.segment_sum(columns, labels, (BANDS + 1) * _RINGS).T
+        power, response, radius = (jnp.exp(ratio(total, counts)) for total in sums)
+        # The geometric mean of a Gaussian's periodogram is that much below its expected value.
         return cls(power * math.exp(np.euler_gamma), response, radius, counts)
 
     def fit(self, signals: Array, noises: Array) -> tuple[Array, Array, Array]:
-        """χ² and both spectra, for the best non-negative sums of these shapes."""
-        weights = jnp.sqrt(self.counts / (6 + _ROUGHNESS**2 * self.counts))
-        shapes = jnp.concatenate([signals * self.response, noises]) * weights / self.power
+        """χ² and both spectra, for the non-negative sums of these shapes that Whittle's likelihood
+        prefers."""
+        weights = self.counts / (6 + _ROUGHNESS**2 * self.counts)
+        shapes = jnp.concatenate([signals * self.response, noises]) * (weights > 0) / self.power
         units = ratio(1, jnp.max(shapes, axis=1))
         shapes *= units[:, None]
-        gram, target = shapes @ shapes.T, shapes @ weights
 
         def sweep(_: Array, amounts: Array) -> Array:
-            return amounts * ratio(target, gram @ amounts)
+            excess = ratio(1, amounts @ shapes)
+            return amounts * ratio(shapes @ (weights * excess**2), shapes @ (weights * excess))
 
-        amounts = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(target))
+        amounts = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(units))
+        excess = 1 / jnp.where(weights > 0, amounts @ shapes, 1)
         of_signal, of_noise = jnp.split(amounts * units, [len(signals)])
-        return jnp.sum((amounts @ shapes - weights) ** 2), of_signal @ signals, of_noise @ noises
+        return 2 * weights @ (excess - jnp.log(excess) - 1), of_signal @ signals, of_noise @ noises
 
     def white_equivalent(self, signal: Array, noise: Array) -> Array:
-        """The white variance to tell a Wiener filter, for these spectra."""
-        candidates = jnp.where(self.counts > 0, noise, 0)[:, None]
-        passed = self.response * signal
-        errors = signal * ratio(candidates, passed + candidates) ** 2
-        errors += self.response * noise * ratio(signal, passed + candidates) ** 2
-        errors = errors @ self.counts
-        return jnp.max(candidates[:, 0] * (errors <= _SLACK * jnp.nanmin(errors)))
+        """The white variance with which a Wiener filter does best on these spectra."""
+        total = self.response * signal + noise[:, None]
+        errors = signal * ratio(noise[:, None], total) ** 2
+        errors += self.response * noise * ratio(signal, total) ** 2
+        return noise[jnp.nanargmin(jnp.where(self.counts > 0, errors @ self.counts, jnp.inf))]
+
+    def shared_noise(self) -> Array:
+        """Its white equivalent, or 0 if white noise explains y about as well."""
+        widths = jnp.asarray(2 * math.pi * _WIDTHS, self.power.dtype)
+        bells = jnp.exp(-(widths[:, None] ** 2) * self.radius)
+        signals = jnp.concatenate([bells, self.radius[None] ** -1.5])
+        fits = jax.vmap(lambda bell: self.fit(signals, jnp.stack([bells[0], bell])))(bells)
+        white, best = fits[0][0], jnp.argmin(fits[0])
+        misfit, signal, noise = (values[best] for values in fits)
+        is_shared = white - misfit > jnp.maximum(_EVIDENCE, misfit)
+        return jnp.where(is_shared, self.white_equivalent(signal, noise), 0)
 
 
-def _measured(A: Flat, channels: int, x: Array, residual: Array) -> _Cells | None:
-    """None if y is not laid out as x is."""
+def _spectra(A: Flat, channels: int, x: Array, residual: Array) -> tuple[Array, Array] | None:
+    """Those of y and of A's kernel, with channels last. None if y is not laid out as x is."""
     shape, layout = A.operator.input_shape, A.operator.output_shape
     layout = shape if math.prod(layout) == math.prod(shape) else layout
     if len(layout) != len(shape) or (channels > 1 and layout[-1] != channels):
@@ -101,23 +102,30 @@ def _measured(A: Flat, channels: int, x: Array, residual: Array) -> _Cells | Non
     point = central_point(A)
     kernel = spectrum(A(point), layout).sum(-1, keepdims=True)
     kernel /= spectrum(point, shape).sum(-1, keepdims=True)
-    # This is y, but with its dead and wild rows filled in.
+    # Unlike y itself, this has no holes at dead or wild rows, and wraps around whatever A does.
     whole = kernel * spectrum(x - jnp.mean(x), shape) + spectrum(residual, layout)
-    # The window keeps out the borders, where a wrong A also leaves errors that rows share.
-    scale = 1.5 ** len(space)
-    power = jnp.abs(_tapered(whole, -1 / 2)) ** 2 / (scale * A.parts[1] * math.prod(space))
-    return _Cells.of(power, _tapered(jnp.abs(kernel) ** 2, 1 / 4) / scale)
+    whole = whole.at[(0,) * len(space)].set(0)
+    return whole / math.sqrt(A.parts[1] * math.prod(space)), kernel
+
+
+def _tapered(values: Array, tap: Array) -> Array:
+    """Add `tap` times both neighbours, along every axis but the channels'."""
+    for axis in range(values.ndim - 1):
+        values += tap * (jnp.roll(values, 1, axis) + jnp.roll(values, -1, axis))
+    return values
 
 
 def equivalent_variance(A: Flat, channels: int, x: Array, residual: Array) -> Array:
-    """The white noise's that best stands in for shared noise, or 0 if y shows none."""
-    if (cells := _measured(A, channels, x, residual)) is None:
+    """That of the white noise which best stands in for shared noise, or 0 if y shows none."""
+    if (spectra := _spectra(A, channels, x, residual)) is None:
         return jnp.zeros((), x.dtype)
-    widths = jnp.asarray(np.r_[0, _WIDTHS], x.dtype)
-    bells = jnp.exp(-((2 * math.pi * widths[:, None]) ** 2) * cells.radius)
-    signals = jnp.concatenate([bells, cells.radius[None] ** -1.5])
-    fits = jax.vmap(lambda bell: cells.fit(signals, jnp.stack([bells[0], bell])))(bells)
-    white, best = fits[0][0], jnp.argmin(fits[0])
-    misfit, signal, noise = (values[best] for values in fits)
-    is_shared = white - misfit > jnp.maximum(_EVIDENCE, misfit / 2)
-    return jnp.where(is_shared, cells.white_equivalent(signal, noise), 0)
+    whole, kernel = spectra
+
+    def through_window(tap: Array) -> Array:
+        gain = (1 + 2 * tap**2) ** (whole.ndim - 1)
+        power, response = jnp.abs(_tapered(whole, tap)) ** 2, _tapered(jnp.abs(kernel) ** 2, tap**2)
+        return _Cells.of(power / gain, response / gain).shared_noise()
+
+    # Wrong borders pass for shared noise without a Hann window, and its own leakage can with one.
+    plain, windowed = lax.map(through_window, jnp.array([0, -0.5], x.dtype))
+    return _MARGIN * plain * (windowed > 0)

@@ -11,6 +11,12 @@ from vampjax.problem.survey import central_point
 BANDS = 13
 
 
+def squared_radii(shape: tuple[int, ...]) -> Array:
+    """Of a DFT's frequencies, in cycles per entry."""
+    grid = jnp.meshgrid(*map(jnp.fft.fftfreq, shape), indexing="ij", sparse=True)
+    return jnp.asarray(sum(axis**2 for axis in grid))
+
+
 def depths(response: Array) -> Array:
     """Each frequency's band, from 0 where A passes best to `BANDS` where it passes nothing."""
     depth = jnp.floor(-2 * jnp.log10(ratio(response, jnp.max(response))))
