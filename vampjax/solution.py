@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     AMPLIFIED = 14
     SATURATED = 15
     HIDDEN_OFFSET = 16
+    MISMATCH = 17
 
     @property
     def message(self) -> str:
@@ -90,8 +91,9 @@ _MESSAGES = {
     ),
     Status.AMPLIFIED: (
         "x is full of amplified errors, which neighbouring entries of y share. Check how A treats "
-        'the borders (boundary="valid" suits a crop), whether y saturates, and whether the noise '
-        "is correlated. If it is, pass its variance as noise_var, or whiten y and A."
+        'the borders (boundary="valid" suits a crop), whether its kernel is too wide, whether y '
+        "saturates, and whether the noise is correlated. If it is, pass its variance as "
+        "noise_var, or whiten y and A."
     ),
     Status.SATURATED: (
         "y piles up at an end of its range, and what was cut off there outweighs the noise. "
@@ -101,6 +103,11 @@ _MESSAGES = {
         "A maps a constant signal to a constant y, and the denoiser allows any level, so nothing "
         "tells the offset from the level of x. x is right only up to a constant. "
         "Subtract a measured baseline, or leave fit_offset out."
+    ),
+    Status.MISMATCH: (
+        "Neighbouring entries of y share errors that are stronger in some places than in others, "
+        "so A may not be the blur that made y. x was smoothed to suit them. If it has halos, try a "
+        "narrower kernel. If y is a JPEG or a camera's processed picture, x may well be good."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -11,7 +11,7 @@ from vampjax.arguments import is_traced
 from vampjax.default import admm, screen, spikes, vamp
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
-from vampjax.default.correlated import equivalent_variance
+from vampjax.default.correlated import equivalent_variance, is_like_noise
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.response import frequency_response
@@ -45,6 +45,7 @@ class _Progress(NamedTuple):
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
     shared_var: Array  # the least noise variance, once y has shown correlated noise
+    was_amplified: Array  # in the attempt before that
     vamp: VampEnd
     admm: AdmmEnd
 
@@ -69,9 +70,20 @@ def _opening(
     run, division = _start(setup, call, capacity), Division.of(setup.problem, call.denoiser)
     stage = jnp.where(found.is_even, _VAMP, _ADMM)
     stage = jnp.where(run.status == RUNNING, stage, _NONE).astype(jnp.int32)
-    found_so_far = jnp.int32(0), jnp.asarray(True), jnp.asarray(False), jnp.zeros((), peaks.dtype)
-    ends = VampEnd.blank(run.sound.x, division), AdmmEnd.blank(run.sound.x)
-    return _Progress(stage, run, gross, gross, peaks, *found_so_far, *ends)
+    return _Progress(
+        stage,
+        run,
+        is_gross=gross,
+        is_wild=gross,
+        peaks=peaks,
+        attempts=jnp.int32(0),
+        calibrated=jnp.asarray(True),
+        is_admm=jnp.asarray(False),
+        shared_var=jnp.zeros((), peaks.dtype),
+        was_amplified=jnp.asarray(False),
+        vamp=VampEnd.blank(run.sound.x, division),
+        admm=AdmmEnd.blank(run.sound.x),
+    )
 
 
 @program(is_optimised=Inputs.is_large)
@@ -175,11 +187,15 @@ def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     response, is_blur = frequency_response(inputs.A, call.key)
     shared_var = equivalent_variance(inputs.A, inputs.channels, run.sound.x, residual)
     is_repeated = is_blur & (state.shared_var == 0) & (shared_var > run.sound.noise_var)
+    # A higher variance hides a wrong kernel too, so it lifts an alarm only if it leaves noise.
+    is_hidden = state.was_amplified & ~is_like_noise(residual, setup.problem.live_rows)
+    run = run._replace(status=jnp.where(is_hidden, Status.MISMATCH.value, run.status))
     run = choose(is_blur, check_amplification(inputs.A, response, run, residual), run)
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
         run=choose(is_repeated, _start(setup, call, run.capacity), run),
         shared_var=jnp.where(is_repeated, shared_var, state.shared_var),
+        was_amplified=run.status == Status.AMPLIFIED.value,
     )
 
 
