@@ -45,7 +45,6 @@ class _Progress(NamedTuple):
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
     shared_var: Array  # the least noise variance, once y has shown correlated noise
-    was_amplified: Array  # in the attempt before that
     vamp: VampEnd
     admm: AdmmEnd
 
@@ -80,7 +79,6 @@ def _opening(
         calibrated=jnp.asarray(True),
         is_admm=jnp.asarray(False),
         shared_var=jnp.zeros((), peaks.dtype),
-        was_amplified=jnp.asarray(False),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -187,15 +185,14 @@ def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     response, is_blur = frequency_response(inputs.A, call.key)
     shared_var = equivalent_variance(inputs.A, inputs.channels, run.sound.x, residual)
     is_repeated = is_blur & (state.shared_var == 0) & (shared_var > run.sound.noise_var)
-    # A higher variance hides a wrong kernel too, so it lifts an alarm only if it leaves noise.
-    is_hidden = state.was_amplified & ~is_like_noise(residual, setup.problem.live_rows)
+    # A higher variance hides a wrong kernel too, but then what it leaves of y is not noise.
+    is_hidden = (state.shared_var > 0) & ~is_like_noise(residual, setup.problem.live_rows)
     run = run._replace(status=jnp.where(is_hidden, Status.MISMATCH.value, run.status))
     run = choose(is_blur, check_amplification(inputs.A, response, run, residual), run)
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
         run=choose(is_repeated, _start(setup, call, run.capacity), run),
         shared_var=jnp.where(is_repeated, shared_var, state.shared_var),
-        was_amplified=run.status == Status.AMPLIFIED.value,
     )
 
 
