@@ -1,13 +1,11 @@
 """Deblurring under errors that neighbouring entries of y share."""
 
-import io
-
 import jax
 import numpy as np
 import pytest
 import scipy.ndimage
+from blurs import as_jpeg, best_ridge_psnr
 from common import camera
-from PIL import Image
 from stress_parts.faults import KERNEL
 from support.problems import decibels, mean_square, psnr
 
@@ -24,14 +22,6 @@ def shared_noise(shape, width, seed=0):
     white = np.random.default_rng(seed).standard_normal(shape)
     noise = scipy.ndimage.gaussian_filter(white, width, mode="wrap", axes=(0, 1))
     return noise / noise.std()
-
-
-def best_ridge_psnr(kernel, y, x):
-    padded = np.pad(kernel, (0, len(x) - len(kernel)))
-    response = np.fft.fft2(np.roll(padded, -(len(kernel) // 2), (0, 1)))
-    passed = response.conj() * np.fft.fft2(y - y.mean())
-    ridges = (passed / (abs(response) ** 2 + weight) for weight in np.logspace(-6, 0, 25))
-    return max(psnr(np.fft.ifft2(ridge).real + y.mean(), x) for ridge in ridges)
 
 
 def found_variance(A, y, x, channels=1):
@@ -69,7 +59,7 @@ def test_the_variance_found_serves_a_wiener_filter_nearly_as_well_as_the_best(se
         return np.mean(errors / (response * signal + variance) ** 2)
 
     A, least = vj.convolution(KERNEL, x.shape), min(map(error, np.logspace(-6, 0, 60)))
-    assert decibels(error(found_variance(A, A(x) + w, x)) / least) < 0.5
+    assert decibels(error(found_variance(A, A(x) + w, x)) / least) < 0.3
 
 
 @pytest.mark.parametrize("layout", ["valid", "colour", "complex"])
@@ -96,15 +86,28 @@ def test_each_layout_of_y_shows_about_the_same_variance(layout):
 def test_the_solve_beats_a_ridge_regression_tuned_on_the_truth(kernel, width, sigma):
     x, A = camera(), vj.convolution(KERNELS[kernel], (64, 64))
     y = np.asarray(A(x)) + sigma * shared_noise(x.shape, width)
-    sol = vj.solve(A, y, vj.dncnn())
+    with pytest.warns(vj.SolveWarning, match="correlated"):
+        sol = vj.solve(A, y, vj.dncnn())
+    assert sol.status == Status.CORRELATED
     assert psnr(sol.x, x) > best_ridge_psnr(KERNELS[kernel], y, x)
+
+    accepted = vj.solve(A, y, vj.dncnn(), float(sol.noise_var))
+    assert accepted.ok
+    assert psnr(accepted.x, x) > psnr(sol.x, x) - 0.5
+
+
+@pytest.mark.slow
+def test_a_texture_that_a_wrong_kernel_makes_pass_for_noise_is_not_ok():
+    x = 0.5 + 0.1 * shared_noise((64, 64), 1)
+    y = scipy.ndimage.uniform_filter(x, 3, mode="wrap") + 0.003 * shared_noise(x.shape, 0, seed=1)
+    with pytest.warns(vj.SolveWarning, match="kernel"):
+        vj.solve(vj.convolution(KERNELS["disc"], x.shape), y, vj.dncnn())
 
 
 @pytest.mark.slow
 def test_a_jpeg_is_deblurred_or_named():
-    x, A, file = camera(), vj.convolution(KERNEL, (64, 64)), io.BytesIO()
-    Image.fromarray(np.uint8(255 * A(x) + 0.5)).save(file, "JPEG", quality=75)
-    y = np.asarray(Image.open(file)) / 255
+    x, A = camera(), vj.convolution(KERNEL, (64, 64))
+    y = as_jpeg(np.asarray(A(x)), 75)
     sol = jax.jit(vj.solve)(A, y, vj.dncnn())
     assert psnr(sol.x, x) > best_ridge_psnr(KERNEL, y, x) or not sol.ok
 
@@ -116,20 +119,23 @@ def test_a_kernel_far_too_wide_is_not_excused_as_noise(width):
     y = scipy.ndimage.gaussian_filter(x, width, mode="wrap") + 0.003 * shared_noise(x.shape, 0)
     with pytest.warns(vj.SolveWarning, match="kernel"):
         sol = vj.solve(vj.convolution(KERNEL, x.shape), y, vj.dncnn())
-    assert sol.status in (Status.MISMATCH, Status.AMPLIFIED)
+    assert sol.status in (Status.CORRELATED, Status.AMPLIFIED)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_a_batch_repeats_only_the_solves_that_need_it():
     x, A = camera(), vj.convolution(KERNEL, (64, 64))
     ys = np.stack([A(x) + 0.02 * shared_noise(x.shape, width) for width in (0, 0.8)])
     batch = jax.vmap(lambda y: vj.solve(A, y, vj.wavelet()))(ys)
-    assert batch.ok.all()
+    assert batch.ok[0]
+    assert batch.status[1] == Status.CORRELATED
     for estimate, y in zip(batch.x, ys, strict=True):
         assert mean_square(estimate - vj.solve(A, y, vj.wavelet()).x) < 1e-6
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_the_gradient_is_that_of_the_repeated_solve():
     x, A = camera(), vj.convolution(KERNEL, (64, 64))
     y, direction = A(x) + 0.02 * shared_noise(x.shape, 0.8), A(x.T - x.mean())

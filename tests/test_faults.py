@@ -29,12 +29,13 @@ from vampjax.problem.survey import survey
 ALARMS = {
     "mirrored borders": Status.AMPLIFIED,
     "dark borders": Status.AMPLIFIED,
+    "correlated noise": Status.CORRELATED,
     "complex object": Status.COMPLEX_SIGNAL,
     "prior 100× too narrow": Status.UNEXPLAINED,
     "denoiser near 0": Status.UNEXPLAINED,
     "baseline": Status.BASELINE,
 }
-CURABLE = "hot", "spikes", "noise_var", "correlated", "units", "huge"
+CURABLE = "hot", "spikes", "noise_var", "correlated noise, given", "units", "huge"
 CURED = [name for name in FAULTS if name.startswith(CURABLE)]
 
 

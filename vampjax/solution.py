@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
     AMPLIFIED = 14
     SATURATED = 15
     HIDDEN_OFFSET = 16
-    MISMATCH = 17
+    CORRELATED = 17
 
     @property
     def message(self) -> str:
@@ -104,10 +104,10 @@ _MESSAGES = {
         "tells the offset from the level of x. x is right only up to a constant. "
         "Subtract a measured baseline, or leave fit_offset out."
     ),
-    Status.MISMATCH: (
-        "Neighbouring entries of y share errors that are stronger in some places than in others, "
-        "so A may not be the blur that made y. x was smoothed to suit them. If it has halos, try a "
-        "narrower kernel. If y is a JPEG or a camera's processed picture, x may well be good."
+    Status.CORRELATED: (
+        "Neighbouring entries of y share errors, and x was smoothed to suit them. If they are "
+        "correlated noise, as in a resampled picture or a JPEG, x should be good: accept it by "
+        "passing the noise_var found. If x has halos or has lost its detail, try a narrower kernel."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

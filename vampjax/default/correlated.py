@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from vampjax.default.response import BANDS, depths, squared_radii
 from vampjax.operators.flat import Flat, ratio, unflatten
-from vampjax.problem.outliers import mean_over
 from vampjax.problem.survey import central_point
 
 _RINGS = 16
@@ -25,11 +24,7 @@ _WIDTHS = np.r_[0, 0.35 * 1.2 ** np.arange(14)]
 _ROUGHNESS = 0.3
 # The least fall of χ² that shows shared noise, which must also halve it.
 _EVIDENCE = 10
-# Too high a variance costs little, and the fit takes some of the noise for signal.
-_MARGIN = 1.5
 _SWEEPS = 200
-# Gaussian noise has 3, and a wrong kernel's errors, which gather at edges, mostly 4 or more.
-_KURTOSIS = 3.5
 
 
 class _Cells(NamedTuple):
@@ -131,9 +126,4 @@ def equivalent_variance(A: Flat, channels: int, x: Array, residual: Array) -> Ar
 
     # Wrong borders pass for shared noise without a Hann window, and its own leakage can with one.
     plain, windowed = lax.map(through_window, jnp.array([0, -0.5], x.dtype))
-    return _MARGIN * plain * (windowed > 0)
-
-
-def is_like_noise(residual: Array, live_rows: Array) -> Array:
-    squares = ratio(residual**2, mean_over(residual**2, live_rows))
-    return mean_over(squares**2, live_rows) < _KURTOSIS
+    return plain * (windowed > 0)

@@ -11,7 +11,7 @@ from vampjax.arguments import is_traced
 from vampjax.default import admm, screen, spikes, vamp
 from vampjax.default.amplification import check_amplification
 from vampjax.default.auto import Auto
-from vampjax.default.correlated import equivalent_variance, is_like_noise
+from vampjax.default.correlated import equivalent_variance
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.response import frequency_response
@@ -32,6 +32,8 @@ from vampjax.stopping import rounding
 _WILD = 6
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
+# On the variance of correlated noise. Too high costs little, and some of it passes for signal.
+_MARGIN = 1.5
 _SCREEN, _VAMP, _ADMM, _BLUR, _NONE = range(5)
 
 
@@ -185,14 +187,13 @@ def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     response, is_blur = frequency_response(inputs.A, call.key)
     shared_var = equivalent_variance(inputs.A, inputs.channels, run.sound.x, residual)
     is_repeated = is_blur & (state.shared_var == 0) & (shared_var > run.sound.noise_var)
-    # A higher variance hides a wrong kernel too, but then what it leaves of y is not noise.
-    is_hidden = (state.shared_var > 0) & ~is_like_noise(residual, setup.problem.live_rows)
-    run = run._replace(status=jnp.where(is_hidden, Status.MISMATCH.value, run.status))
+    # Nothing tells such noise from what a wrong kernel leaves of a texture, so the user must.
+    run = run._replace(status=jnp.where(state.shared_var > 0, Status.CORRELATED.value, run.status))
     run = choose(is_blur, check_amplification(inputs.A, response, run, residual), run)
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
         run=choose(is_repeated, _start(setup, call, run.capacity), run),
-        shared_var=jnp.where(is_repeated, shared_var, state.shared_var),
+        shared_var=jnp.where(is_repeated, _MARGIN * shared_var, state.shared_var),
     )
 
 

@@ -1,0 +1,90 @@
+"""Deblur pictures whose errors are not white noise, and count how often the solve says so.
+
+Each result is held to a ridge regression with the same kernel, tuned on the true picture.
+"""
+
+import argparse
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+from PIL import Image
+from stress_parts.grid import small_image
+from support.origin import origin
+from support.problems import psnr
+from support.results import Results, print_table
+
+import vampjax as vj
+
+SIDE, REACH = 128, 7
+_ROWS, _COLUMNS = np.indices((2 * REACH + 1,) * 2) - REACH
+_RADII = np.hypot(_ROWS, _COLUMNS)
+KERNELS = (
+    lambda size: np.exp(-0.5 * (_RADII / size) ** 2),
+    lambda size: np.clip(2 * size + 0.5 - _RADII, 0, 1),
+    lambda size: np.clip(2.5 * size + 0.5 - _RADII, 0, 1) * (_ROWS == _COLUMNS),
+)
+# The widths of a Gaussian filter on the noise, along each axis.
+SMOOTHING = {
+    "noise smoothed over 0.7 pixels": (0.7, 0.7),
+    "noise smoothed over 1.5 pixels": (1.5, 1.5),
+    "noise smoothed along rows": (0, 1),
+}
+WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
+ERRORS = "white noise", *SMOOTHING, "JPEG at quality 85", *WIDENING
+
+
+def best_ridge_psnr(kernel: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
+    padded = np.pad(kernel, (0, len(x) - len(kernel)))
+    response = np.fft.fft2(np.roll(padded, -(len(kernel) // 2), (0, 1)))
+    passed = response.conj() * np.fft.fft2(y - y.mean())
+    ridges = (passed / (abs(response) ** 2 + weight) for weight in np.logspace(-6, 0, 25))
+    return max(psnr(np.fft.ifft2(ridge).real + y.mean(), x) for ridge in ridges)
+
+
+def as_jpeg(picture: np.ndarray, quality: int) -> np.ndarray:
+    file, levels = io.BytesIO(), np.clip(255 * picture + 0.5, 0, 255).astype(np.uint8)
+    Image.fromarray(levels).save(file, "JPEG", quality=quality)
+    return np.asarray(Image.open(file)) / 255
+
+
+def deblur(error: str, x: np.ndarray, seed: int) -> dict:
+    rng = np.random.default_rng(seed)
+    size, sigma = rng.uniform(1, 2), 0.003 * 7 ** rng.random()
+    shapes = (KERNELS[seed % len(KERNELS)](size * gain) for gain in (1, WIDENING.get(error, 1)))
+    true, assumed = (shape / shape.sum() for shape in shapes)
+    noise = rng.standard_normal(x.shape)
+    noise = scipy.ndimage.gaussian_filter(noise, SMOOTHING.get(error, 0), mode="wrap")
+    y = scipy.ndimage.convolve(x, true, mode="wrap") + sigma * noise / noise.std()
+    if error.startswith("JPEG"):
+        y = as_jpeg(y, 85)
+    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+        sol = vj.solve(vj.convolution(assumed, x.shape), y, vj.dncnn())
+    return {"ok": sol.ok, "gain": psnr(sol.x, x) - best_ridge_psnr(assumed, y, x)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds set11/")
+    parser.add_argument("--seeds", type=int, default=24)
+    parser.add_argument("--results", type=Path, default=Path("results/blurs.json"))
+    args = parser.parse_args()
+
+    results, rows = Results(args.results, origin(args.data)), []
+    for error in ERRORS:
+        found = [
+            results.get(f"{error}: {seed}", deblur, error, small_image(args.data, seed, SIDE), seed)
+            for seed in range(args.seeds)
+        ]
+        is_ok, gains = (np.array([run[key] for run in found]) for key in ("ok", "gain"))
+        silent = gains[is_ok & (gains < -1)]
+        worst = f" (worst {silent.min():.1f})" if silent.size else ""
+        summary = f"{np.median(gains):.1f}", np.sum(gains < -1), np.sum(~is_ok)
+        rows.append((error, *summary, f"{silent.size}{worst}"))
+    print_table(("error", "median gain, dB", "bad", "not ok", "bad and ok"), rows)
+
+
+if __name__ == "__main__":
+    main()
