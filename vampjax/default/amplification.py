@@ -5,14 +5,13 @@ frequencies that it passes least, so the estimate's power rises there. A real si
 where the blur is weak than where it is strong, which is Picard's condition.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.default.response import BANDS, depths, squared_radii
+from vampjax.default.response import BANDS, depths, layout_of_y, squared_radii
 from vampjax.driver import Run
 from vampjax.operators.flat import Flat, ratio, unflatten
 from vampjax.solution import Status
@@ -50,9 +49,8 @@ def _may_be_coloured(A: Flat, bands: _Bands, residual: Array) -> Array:
 
     Of white noise, a fit leaves a dip where A is strong, and a plateau beyond.
     """
-    shape, layout = A.operator.input_shape, A.operator.output_shape
-    layout = shape if math.prod(layout) == math.prod(shape) else layout
-    if len(layout) != len(shape):
+    shape, layout = A.operator.input_shape, layout_of_y(A)
+    if layout is None:
         return jnp.asarray(True)
     power = jnp.abs(jnp.fft.fftn(unflatten(residual, layout), shape)) ** 2
     energies, counts = bands.sums(power), bands.counts

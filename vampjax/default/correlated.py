@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vampjax.default.response import BANDS, depths, squared_radii
+from vampjax.default.response import BANDS, depths, layout_of_y, squared_radii
 from vampjax.operators.flat import Flat, ratio, unflatten
 from vampjax.problem.survey import central_point
 
@@ -87,9 +87,8 @@ class _Cells(NamedTuple):
 
 def _spectra(A: Flat, channels: int, x: Array, residual: Array) -> tuple[Array, Array] | None:
     """Those of y and of A's kernel, with channels last. None if y is not laid out as x is."""
-    shape, layout = A.operator.input_shape, A.operator.output_shape
-    layout = shape if math.prod(layout) == math.prod(shape) else layout
-    if len(layout) != len(shape) or (channels > 1 and layout[-1] != channels):
+    shape, layout = A.operator.input_shape, layout_of_y(A)
+    if layout is None or (channels > 1 and layout[-1] != channels):
         return None
     space = shape[: len(shape) - (channels > 1)]
 

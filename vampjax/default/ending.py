@@ -59,6 +59,6 @@ class Ending(NamedTuple):
     is_gross: Array
     is_wild: Array
     is_admm: Array
-    shared_var: Array
+    least_noise_var: Array
     vamp: VampEnd
     admm: AdmmEnd

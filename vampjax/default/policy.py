@@ -8,13 +8,10 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import admm, screen, spikes, vamp
-from vampjax.default.amplification import check_amplification
+from vampjax.default import admm, blur, screen, spikes, vamp
 from vampjax.default.auto import Auto
-from vampjax.default.correlated import equivalent_variance
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
-from vampjax.default.response import frequency_response
 from vampjax.default.saturation import saturation
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop, Run
@@ -32,8 +29,6 @@ from vampjax.stopping import rounding
 _WILD = 6
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
-# On the variance of correlated noise. Too high costs little, and some of it passes for signal.
-_MARGIN = 1.5
 _SCREEN, _VAMP, _ADMM, _BLUR, _NONE = range(5)
 
 
@@ -46,7 +41,7 @@ class _Progress(NamedTuple):
     attempts: Array
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
-    shared_var: Array  # the least noise variance, once y has shown correlated noise
+    floor: blur.Floor
     vamp: VampEnd
     admm: AdmmEnd
 
@@ -80,7 +75,7 @@ def _opening(
         attempts=jnp.int32(0),
         calibrated=jnp.asarray(True),
         is_admm=jnp.asarray(False),
-        shared_var=jnp.zeros((), peaks.dtype),
+        floor=blur.Floor.start(peaks.dtype),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -152,7 +147,7 @@ def _end_vamp(
 def _start_admm(
     inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
 ) -> tuple[admm.Admm, Loop]:
-    setup, before = admm.setup_of(inputs, state.is_gross, state.shared_var), state.run
+    setup, before = admm.setup_of(inputs, state.is_gross, state.floor.variance), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
     # What VAMP found wild under a model that failed counts only if its own block was the measure.
@@ -181,19 +176,13 @@ def _end_admm(
 
 @program(is_optimised=Inputs.is_large)
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
-    """ADMM starts afresh, once, if it took correlated noise for signal."""
+    """ADMM starts afresh if it took some of the noise for signal."""
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
-    residual = setup.problem.y - setup.problem.A(run.sound.x)
-    response, is_blur = frequency_response(inputs.A, call.key)
-    shared_var = equivalent_variance(inputs.A, inputs.channels, run.sound.x, residual)
-    is_repeated = is_blur & (state.shared_var == 0) & (shared_var > run.sound.noise_var)
-    # Nothing tells such noise from what a wrong kernel leaves of a texture, so the user must.
-    run = run._replace(status=jnp.where(state.shared_var > 0, Status.CORRELATED.value, run.status))
-    run = choose(is_blur, check_amplification(inputs.A, response, run, residual), run)
+    run, floor, is_repeated = blur.review(inputs, setup.problem, call.key, run, state.floor)
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
         run=choose(is_repeated, _start(setup, call, run.capacity), run),
-        shared_var=jnp.where(is_repeated, _MARGIN * shared_var, state.shared_var),
+        floor=floor,
     )
 
 
@@ -229,6 +218,6 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(_ADMM, second_stage, state)
     view = inputs.A.replace(operator=None)
-    ends = state.is_admm, state.shared_var, state.vamp, state.admm
+    ends = state.is_admm, state.floor.variance, state.vamp, state.admm
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
     return _finish(inputs, found, state), ending

@@ -1,5 +1,7 @@
 """The frequency response of an operator that keeps a point near where it was."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +17,13 @@ def squared_radii(shape: tuple[int, ...]) -> Array:
     """Of a DFT's frequencies, in cycles per entry."""
     grid = jnp.meshgrid(*map(jnp.fft.fftfreq, shape), indexing="ij", sparse=True)
     return jnp.asarray(sum(axis**2 for axis in grid))
+
+
+def layout_of_y(A: Flat) -> tuple[int, ...] | None:
+    """The shape in which y is a picture of x, if it has one."""
+    shape, layout = A.operator.input_shape, A.operator.output_shape
+    layout = shape if math.prod(layout) == math.prod(shape) else layout
+    return layout if len(layout) == len(shape) else None
 
 
 def depths(response: Array) -> Array:

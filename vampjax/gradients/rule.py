@@ -54,7 +54,7 @@ def _stage_tangent(
         A = ending.view.replace(operator=inputs.A.operator, gain=inputs.A.gain)
         inputs = inputs.replace(A=A)
         if is_admm:
-            prior = Prior(call.denoiser, setup_of(inputs, ending.is_gross, ending.shared_var))
+            prior = Prior(call.denoiser, setup_of(inputs, ending.is_gross, ending.least_noise_var))
             return admm.answer(inputs, prior.steady, call, ending.is_wild, ending.admm)
         prior = Prior(call.denoiser, inputs.setup(~ending.is_gross).without(ending.is_wild))
         return vamp.answer(prior, call, ending.vamp)

@@ -1,0 +1,67 @@
+"""After a deblurring: repeat it at a higher noise variance if y calls for that, or judge it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from vampjax.default import shot
+from vampjax.default.amplification import check_amplification
+from vampjax.default.correlated import equivalent_variance
+from vampjax.default.response import frequency_response
+from vampjax.driver import Run
+from vampjax.operators.flat import choose
+from vampjax.problem.base import Problem
+from vampjax.problem.setup import Inputs
+from vampjax.solution import Status, first_status
+
+# Too high a variance costs little, and some of the noise has passed for signal.
+_MARGIN = 1.5
+# How much noisier than the average the bright rows may be before a repeat pays.
+_UNEVEN = 1.4
+# A fit hides the noise that it has taken, so one repeat may not show all of it.
+_MOST_REPEATS = 4
+
+
+class Floor(NamedTuple):
+    """Under the second stage's noise variance."""
+
+    variance: Array
+    repeats: Array
+    is_correlated: Array
+
+    @classmethod
+    def start(cls, dtype: DTypeLike) -> "Floor":
+        return cls(jnp.zeros((), dtype), jnp.int32(0), jnp.asarray(False))
+
+
+def review(
+    inputs: Inputs, problem: Problem, key: Array, run: Run, floor: Floor
+) -> tuple[Run, Floor, Array]:
+    """The run with its verdict, the floor from now on, and whether the stage must run again."""
+    A, x, noise_var = inputs.A, run.sound.x, run.sound.noise_var
+    response, is_blur = frequency_response(A, key)
+    fitted = problem.A(x)
+    residual = problem.y - fitted
+
+    average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
+    is_uneven = is_blur & (bright > _UNEVEN * jnp.maximum(average, noise_var))
+    shared = equivalent_variance(A, inputs.channels, x, residual)
+    is_shared = is_blur & ~floor.is_correlated & (shared > jnp.maximum(bright, noise_var))
+    is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
+    is_correlated = floor.is_correlated | is_shared
+    raised = Floor(
+        _MARGIN * jnp.maximum(bright, is_shared * shared), floor.repeats + 1, is_correlated
+    )
+
+    status = first_status(
+        (is_uneven, Status.AMPLIFIED),
+        # Nothing tells such noise from what a wrong kernel leaves of a texture, so the user must.
+        (is_correlated, Status.CORRELATED),
+        default=run.status,
+    )
+    run = choose(
+        is_blur, check_amplification(A, response, run._replace(status=status), residual), run
+    )
+    return run, choose(is_repeated, raised, floor), is_repeated
