@@ -33,7 +33,9 @@ SMOOTHING = {
     "noise smoothed along rows": (0, 1),
 }
 WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
-ERRORS = "white noise", *SMOOTHING, "JPEG at quality 85", *WIDENING
+# The share of the picture that is not black.
+LIT = {"photon noise": 1, "photon noise, 80% black": 0.2}
+ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING
 
 
 def best_ridge_psnr(kernel: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
@@ -50,14 +52,22 @@ def as_jpeg(picture: np.ndarray, quality: int) -> np.ndarray:
     return np.asarray(Image.open(file)) / 255
 
 
+def spotlit(x: np.ndarray, share: float) -> np.ndarray:
+    radii = np.hypot(*np.indices(x.shape) - len(x) / 2)
+    return x * (radii <= np.quantile(radii, share))
+
+
 def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     rng = np.random.default_rng(seed)
     size, sigma = rng.uniform(1, 2), 0.003 * 7 ** rng.random()
     shapes = (KERNELS[seed % len(KERNELS)](size * gain) for gain in (1, WIDENING.get(error, 1)))
     true, assumed = (shape / shape.sum() for shape in shapes)
-    noise = rng.standard_normal(x.shape)
+    x, noise = spotlit(x, LIT.get(error, 1)), rng.standard_normal(x.shape)
     noise = scipy.ndimage.gaussian_filter(noise, SMOOTHING.get(error, 0), mode="wrap")
-    y = scipy.ndimage.convolve(x, true, mode="wrap") + sigma * noise / noise.std()
+    clean = scipy.ndimage.convolve(x, true, mode="wrap")
+    y = clean + sigma * noise / noise.std()
+    if error in LIT:
+        y = rng.poisson(np.maximum(clean, 0) / (2 * sigma) ** 2) * (2 * sigma) ** 2
     if error.startswith("JPEG"):
         y = as_jpeg(y, 85)
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):

@@ -16,7 +16,7 @@ from vampjax.problem.base import Problem
 from vampjax.problem.setup import Inputs
 from vampjax.solution import Status, first_status
 
-# Too high a variance costs little, and some of the noise has passed for signal.
+# On correlated noise, some of which passes for signal. Too high a variance costs little.
 _MARGIN = 1.5
 # How much noisier than the average the bright rows may be before a repeat pays.
 _UNEVEN = 1.4
@@ -52,7 +52,7 @@ def review(
     is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
     is_correlated = floor.is_correlated | is_shared
     raised = Floor(
-        _MARGIN * jnp.maximum(bright, is_shared * shared), floor.repeats + 1, is_correlated
+        jnp.maximum(bright, is_shared * _MARGIN * shared), floor.repeats + 1, is_correlated
     )
 
     status = first_status(
