@@ -93,7 +93,7 @@ _MESSAGES = {
         "x is full of amplified errors, which neighbouring entries of y share. Check how A treats "
         'the borders (boundary="valid" suits a crop), whether its kernel is too wide, whether y '
         "saturates, and whether the noise is correlated. If it is, pass its variance as "
-        "noise_var, or whiten y and A. For counts of photons, pass noise=vj.poisson()."
+        "noise_var, or whiten y and A. For counts of photons, pass noise=vj.poisson(scale)."
     ),
     Status.SATURATED: (
         "y piles up at an end of its range, and what was cut off there outweighs the noise. "

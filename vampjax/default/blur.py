@@ -48,20 +48,18 @@ def review(
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
     is_uneven = is_blur & (bright > _UNEVEN * jnp.maximum(average, noise_var))
     shared = equivalent_variance(A, inputs.channels, x, residual)
-    is_shared = is_blur & ~floor.is_correlated & (shared > jnp.maximum(bright, noise_var))
-    is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
+    # Amplified noise fills the holes of the rows set aside, and so passes for shared noise.
+    is_shared = is_blur & ~is_uneven & ~floor.is_correlated & (shared > noise_var)
     is_correlated = floor.is_correlated | is_shared
-    raised = Floor(
-        jnp.maximum(bright, is_shared * _MARGIN * shared), floor.repeats + 1, is_correlated
-    )
+    is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
+    variance = jnp.where(is_uneven, bright, _MARGIN * shared)
+    floor = choose(is_repeated, Floor(variance, floor.repeats + 1, is_correlated), floor)
 
     status = first_status(
-        (is_uneven, Status.AMPLIFIED),
+        (is_uneven | is_shared, Status.AMPLIFIED),
         # Nothing tells such noise from what a wrong kernel leaves of a texture, so the user must.
         (is_correlated, Status.CORRELATED),
         default=run.status,
     )
-    run = choose(
-        is_blur, check_amplification(A, response, run._replace(status=status), residual), run
-    )
-    return run, choose(is_repeated, raised, floor), is_repeated
+    judged = check_amplification(A, response, run._replace(status=status), residual)
+    return choose(is_blur, judged, run), floor, is_repeated

@@ -44,9 +44,11 @@ def frequency_response(A: Flat, key: Array) -> tuple[Array, Array]:
     response = jnp.abs(jnp.fft.fftn(spread))
 
     def energy(values: Array) -> Array:
-        return jnp.sum(jnp.abs(values) ** 2)
+        """In the middle, since a blur that does not wrap around differs at the borders."""
+        middle = tuple(slice(side // 4, side - side // 4) for side in shape)
+        return jnp.sum(jnp.abs(values[middle]) ** 2)
 
-    spectra = jnp.fft.fftn(scrambled), response * jnp.fft.fftn(unflatten(probes[1], shape))
-    is_uniform = energy(spectra[0] - spectra[1]) < energy(spectra[0]) / 4
+    expected = jnp.fft.ifftn(response * jnp.fft.fftn(unflatten(probes[1], shape)))
+    is_uniform = energy(scrambled - expected) < energy(scrambled) / 4
     is_low_pass = response.ravel()[0] > jnp.max(response) / 2
     return response, is_uniform & is_low_pass
