@@ -1,5 +1,7 @@
 """Deblurring under noise that grows with the signal, and of which the solve is not told."""
 
+from unittest.mock import Mock
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from stress_parts.faults import KERNEL
 from support.problems import psnr
 
 import vampjax as vj
+from vampjax import driver
 from vampjax.default import shot
 from vampjax.default.response import frequency_response
 from vampjax.operators.flat import Flat, flatten
@@ -63,3 +66,15 @@ def test_a_lit_spot_beats_a_ridge_regression_tuned_on_the_truth(case):
     assert sol.ok
     np.testing.assert_array_equal(sol.outliers, is_hot)
     assert psnr(sol.x, x) > best_ridge_psnr(KERNEL, counted(wrapped, x), x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "runs"), [("white", 1), ("declared", 2)])
+def test_no_run_is_repeated_where_the_noise_is_as_assumed(noise, runs, monkeypatch):
+    x, A = spotlit(camera(), 0.15), vj.convolution(KERNEL, (64, 64))
+    monkeypatch.setattr(driver, "run_stage", counter := Mock(wraps=driver.run_stage))
+    if noise == "white":
+        vj.solve(A, vj.measure(0, A, x, 30)[0], vj.dncnn())
+    else:
+        vj.solve(A, counted(A, x), vj.dncnn(), noise=vj.poisson(1 / 300))
+    assert counter.call_count == runs

@@ -31,6 +31,7 @@ class Call(NamedTuple):
     truth: Array | None
     max_iters: Array | np.int32
     x0: Array | None = None
+    has_noise_model: Array | np.bool_ = np.False_  # and this is one of its passes
 
     def subkey(self, purpose: str) -> Array:
         keys = jax.random.split(jax.random.fold_in(self.key, 0x50), 3)

@@ -106,8 +106,8 @@ _MESSAGES = {
     ),
     Status.CORRELATED: (
         "Neighbouring entries of y share errors, and x was smoothed to suit them. If they are "
-        "correlated noise, as in a resampled picture or a JPEG, x should be good: accept it by "
-        "passing the noise_var found. If x has halos or has lost its detail, try a narrower kernel."
+        "correlated noise, as in a resampled picture or a JPEG, x should be good, and a noise_var "
+        "as high as the learned one accepts it. If x has halos or no detail, try a narrower kernel."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

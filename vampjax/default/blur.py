@@ -10,7 +10,7 @@ from vampjax.default import shot
 from vampjax.default.amplification import check_amplification
 from vampjax.default.correlated import equivalent_variance
 from vampjax.default.response import frequency_response
-from vampjax.driver import Run
+from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
 from vampjax.problem.base import Problem
 from vampjax.problem.setup import Inputs
@@ -37,19 +37,22 @@ class Floor(NamedTuple):
 
 
 def review(
-    inputs: Inputs, problem: Problem, key: Array, run: Run, floor: Floor
+    inputs: Inputs, problem: Problem, call: Call, run: Run, floor: Floor
 ) -> tuple[Run, Floor, Array]:
     """The run with its verdict, the floor from now on, and whether the stage must run again."""
     A, x, noise_var = inputs.A, run.sound.x, run.sound.noise_var
-    response, is_blur = frequency_response(A, key)
+    response, is_blur = frequency_response(A, call.key)
     fitted = problem.A(x)
     residual = problem.y - fitted
 
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
-    is_uneven = is_blur & (bright > _UNEVEN * jnp.maximum(average, noise_var))
+    is_uneven = bright > _UNEVEN * jnp.maximum(average, noise_var)
+    # A noise model's next pass weighs the rows, which does better than one variance can.
+    may_repeat = is_blur & ~(call.has_noise_model & is_uneven)
+    is_uneven &= may_repeat
     shared = equivalent_variance(A, inputs.channels, x, residual)
     # Amplified noise fills the holes of the rows set aside, and so passes for shared noise.
-    is_shared = is_blur & ~is_uneven & ~floor.is_correlated & (shared > noise_var)
+    is_shared = may_repeat & ~is_uneven & ~floor.is_correlated & (shared > noise_var)
     is_correlated = floor.is_correlated | is_shared
     is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
     variance = jnp.where(is_uneven, bright, _MARGIN * shared)

@@ -178,7 +178,7 @@ def _end_admm(
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     """ADMM starts afresh if it took some of the noise for signal."""
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
-    run, floor, is_repeated = blur.review(inputs, setup.problem, call.key, run, state.floor)
+    run, floor, is_repeated = blur.review(inputs, setup.problem, call, run, state.floor)
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
         run=choose(is_repeated, _start(setup, call, run.capacity), run),

@@ -98,7 +98,7 @@ def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Giv
     noise_var = None if detector.learns_noise and not has_model else told
     given = dispatch.Given(Whitened.of(whitener, detector.A), whitener(values), None, noise_var)
     tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, _LOOSE_TOL), call.tol)
-    return given, call._replace(x0=state.x0, tol=tol)
+    return given, call._replace(x0=state.x0, tol=tol, has_noise_model=jnp.asarray(has_model))
 
 
 def _change(fit: Fit, following: Gaussian) -> Array:
