@@ -19,6 +19,8 @@ from support.results import Results, print_table
 import vampjax as vj
 
 SIDE, REACH = 128, 7
+# The solve was tuned with the seeds below this one in view.
+FIRST_UNSEEN_SEED = 24
 _ROWS, _COLUMNS = np.indices((2 * REACH + 1,) * 2) - REACH
 _RADII = np.hypot(_ROWS, _COLUMNS)
 KERNELS = (
@@ -86,7 +88,7 @@ def main() -> None:
     for error in ERRORS:
         found = [
             results.get(f"{error}: {seed}", deblur, error, small_image(args.data, seed, SIDE), seed)
-            for seed in range(args.seeds)
+            for seed in range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + args.seeds)
         ]
         is_ok, gains = (np.array([run[key] for run in found]) for key in ("ok", "gain"))
         silent = gains[is_ok & (gains < -1)]

@@ -18,8 +18,8 @@ from vampjax.solution import Status, first_status
 
 # On correlated noise, some of which passes for signal. Too high a variance costs little.
 _MARGIN = 1.5
-# How much noisier than the average the bright rows may be before a repeat pays.
-_UNEVEN = 1.4
+# A repeat pays once the bright rows are this much noisier than the average, and than was assumed.
+_UNEVEN, _UNDERRATED = 1.4, 1.2
 # A fit hides the noise that it has taken, so one repeat may not show all of it.
 _MOST_REPEATS = 4
 
@@ -46,7 +46,7 @@ def review(
     residual = problem.y - fitted
 
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
-    is_uneven = bright > _UNEVEN * jnp.maximum(average, noise_var)
+    is_uneven = bright > jnp.maximum(_UNEVEN * average, _UNDERRATED * noise_var)
     # A noise model's next pass weighs the rows, which does better than one variance can.
     may_repeat = is_blur & ~(call.has_noise_model & is_uneven)
     is_uneven &= may_repeat
