@@ -55,7 +55,7 @@ def solve(
             marks a missing entry. `None` learns one number, which for a named `method` takes a
             default solve first.
         method: how the linear estimate is made. `None` is `Auto()`.
-        max_iters: the most iterations to run.
+        max_iters: the most iterations of one run. Noise that is not white can take a few runs.
         tol: stop when an iteration's squared step is under `tol` times the estimated squared
             error. 0 runs all `max_iters`. `None` is 0.001, or 0.05 with `x0`.
         key: seeds the random probes.
