@@ -1,6 +1,7 @@
 """Deblur pictures whose errors are not white noise, and count how often the solve says so.
 
-Each result is held to a ridge regression with the same kernel, tuned on the true picture.
+Each result is held to a ridge regression with the same kernel, tuned on the true picture. The
+ridge is spared the patches.
 """
 
 import argparse
@@ -37,7 +38,8 @@ SMOOTHING = {
 WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
 # The share of the picture that is not black.
 LIT = {"photon noise": 1, "photon noise, 80% black": 0.2}
-ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING
+FILLS = {"patches of 1000": 1000, "patches of 2": 2}
+ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS
 
 
 def best_ridge_psnr(kernel: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
@@ -59,6 +61,20 @@ def spotlit(x: np.ndarray, share: float) -> np.ndarray:
     return x * (radii <= np.quantile(radii, share))
 
 
+def starry(x: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    sky = 0.05 * np.array(x)
+    sky.flat[rng.choice(sky.size, count)] = rng.uniform(0.4, 1, count)
+    return sky
+
+
+def patched(y: np.ndarray, value: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    y = np.array(y)
+    for _ in range(count):
+        (row, column), (height, width) = rng.integers(0, len(y) - 5, 2), rng.integers(1, 6, 2)
+        y[row : row + height, column : column + width] = value
+    return y
+
+
 def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     rng = np.random.default_rng(seed)
     size, sigma = rng.uniform(1, 2), 0.003 * 7 ** rng.random()
@@ -66,14 +82,17 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     true, assumed = (shape / shape.sum() for shape in shapes)
     x, noise = spotlit(x, LIT.get(error, 1)), rng.standard_normal(x.shape)
     noise = scipy.ndimage.gaussian_filter(noise, SMOOTHING.get(error, 0), mode="wrap")
+    if error == "stars":
+        x, sigma = starry(x, rng.integers(5, 60), rng), sigma / 10
     clean = scipy.ndimage.convolve(x, true, mode="wrap")
     y = clean + sigma * noise / noise.std()
     if error in LIT:
         y = rng.poisson(np.maximum(clean, 0) / (2 * sigma) ** 2) * (2 * sigma) ** 2
     if error.startswith("JPEG"):
         y = as_jpeg(y, 85)
+    given = patched(y, FILLS[error], 10, rng) if error in FILLS else y
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
-        sol = vj.solve(vj.convolution(assumed, x.shape), y, vj.dncnn())
+        sol = vj.solve(vj.convolution(assumed, x.shape), given, vj.dncnn())
     return {"ok": sol.ok, "gain": psnr(sol.x, x) - best_ridge_psnr(assumed, y, x)}
 
 

@@ -111,6 +111,7 @@ class Admm(struct.PyTreeNode):
     call: Call
     reach: Array
     peaks: Array  # their rows stay out until the search is over, and then if x does not show them
+    is_signal: Array
     first: Array  # the iterations of earlier stages
     flat: Array  # the constant x that best explains y
     first_residual: Array  # what that leaves of y
@@ -214,7 +215,7 @@ class Admm(struct.PyTreeNode):
         return _retune(state, left, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
-        judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks)
+        judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks, self.is_signal)
         # What the heat blurs is no reason to set a row aside, nor to let one back in.
         level = state.point.level * jnp.where(state.rows.is_wild, 1, jnp.maximum(heat, 1))
         scales = state.point.readings.unseen, level * self.row_gain
@@ -271,6 +272,7 @@ def start(
     setup: Setup,
     reach: Array,
     peaks: Array,
+    is_signal: Array,
     call: Call,
     method: Auto,
     run: Run,
@@ -307,7 +309,7 @@ def start(
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     spread = mean_over(first_residual**2, problem.live_rows)
     found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
-    stage = Admm(inputs, setup, call, reach, peaks, run.iteration, *found, method)
+    stage = Admm(inputs, setup, call, reach, peaks, is_signal, run.iteration, *found, method)
     return stage, Loop.of(state, run)
 
 

@@ -1,19 +1,18 @@
-"""After a deblurring: repeat it at a higher noise variance if y calls for that, or judge it."""
+"""After a deblurring: repeat it if it misread the noise or the wild entries, or judge it."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from vampjax.default import shot
 from vampjax.default.amplification import check_amplification
 from vampjax.default.correlated import equivalent_variance
+from vampjax.default.points import rows_in_company, rows_of_points
 from vampjax.default.response import frequency_response
 from vampjax.driver import Call, Run
 from vampjax.operators.flat import choose
-from vampjax.problem.base import Problem
-from vampjax.problem.setup import Inputs
+from vampjax.problem.setup import Inputs, Setup
 from vampjax.solution import Status, first_status
 
 # On correlated noise, some of which passes for signal. Too high a variance costs little.
@@ -24,45 +23,55 @@ _UNEVEN, _UNDERRATED = 1.4, 1.2
 _MOST_REPEATS = 4
 
 
-class Floor(NamedTuple):
-    """Under the second stage's noise variance."""
+class Lessons(NamedTuple):
+    """What the runs so far have shown."""
 
-    variance: Array
+    variance: Array  # a floor under the second stage's noise variance
+    is_signal: Array  # rows that hold a star
     repeats: Array
     is_correlated: Array
 
     @classmethod
-    def start(cls, dtype: DTypeLike) -> "Floor":
-        return cls(jnp.zeros((), dtype), jnp.int32(0), jnp.asarray(False))
+    def start(cls, y: Array) -> "Lessons":
+        no_rows = jnp.zeros(y.shape, bool)
+        return cls(jnp.zeros((), y.dtype), no_rows, jnp.int32(0), jnp.asarray(False))
 
 
 def review(
-    inputs: Inputs, problem: Problem, call: Call, run: Run, floor: Floor
-) -> tuple[Run, Floor, Array]:
-    """The run with its verdict, the floor from now on, and whether the stage must run again."""
-    A, x, noise_var = inputs.A, run.sound.x, run.sound.noise_var
+    inputs: Inputs, setup: Setup, call: Call, run: Run, lessons: Lessons
+) -> tuple[Run, Lessons, Array]:
+    """The run with its verdict, the lessons so far, and whether the stage must run again."""
+    A, problem, x, noise_var = inputs.A, setup.problem, run.sound.x, run.sound.noise_var
     response, is_blur = frequency_response(A, call.key)
-    fitted = problem.A(x)
-    residual = problem.y - fitted
+    fitted = A(x)
+    missed = jnp.where(inputs.live_rows, inputs.y / setup.y_unit - fitted, 0)
+    residual = jnp.where(problem.live_rows, missed, 0)
+
+    is_star = inputs.whole_entries(rows_of_points(A, missed)) & inputs.live_rows
+    has_lost_stars = is_blur & jnp.any(is_star & ~problem.live_rows)
+    # Stars that overlap fail that test, so from then on only lone entries can be wild.
+    is_star |= inputs.whole_entries(rows_in_company(A, missed))
 
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
     is_uneven = bright > jnp.maximum(_UNEVEN * average, _UNDERRATED * noise_var)
     # A noise model's next pass weighs the rows, which does better than one variance can.
-    may_repeat = is_blur & ~(call.has_noise_model & is_uneven)
+    may_repeat = is_blur & ~has_lost_stars & ~(call.has_noise_model & is_uneven)
     is_uneven &= may_repeat
     shared = equivalent_variance(A, inputs.channels, x, residual)
     # Amplified noise fills the holes of the rows set aside, and so passes for shared noise.
-    is_shared = may_repeat & ~is_uneven & ~floor.is_correlated & (shared > noise_var)
-    is_correlated = floor.is_correlated | is_shared
-    is_repeated = (is_uneven | is_shared) & (floor.repeats < _MOST_REPEATS)
-    variance = jnp.where(is_uneven, bright, _MARGIN * shared)
-    floor = choose(is_repeated, Floor(variance, floor.repeats + 1, is_correlated), floor)
+    is_shared = may_repeat & ~is_uneven & ~lessons.is_correlated & (shared > noise_var)
+    is_correlated = lessons.is_correlated | is_shared
+    is_repeated = (has_lost_stars | is_uneven | is_shared) & (lessons.repeats < _MOST_REPEATS)
+    variance = jnp.select([is_uneven, is_shared], [bright, _MARGIN * shared], lessons.variance)
+    is_signal = lessons.is_signal | (is_star & has_lost_stars)
+    learned = Lessons(variance, is_signal, lessons.repeats + 1, is_correlated)
 
     status = first_status(
+        (has_lost_stars, Status.UNEXPLAINED),
         (is_uneven | is_shared, Status.AMPLIFIED),
         # Nothing tells such noise from what a wrong kernel leaves of a texture, so the user must.
         (is_correlated, Status.CORRELATED),
         default=run.status,
     )
     judged = check_amplification(A, response, run._replace(status=status), residual)
-    return choose(is_blur, judged, run), floor, is_repeated
+    return choose(is_blur, judged, run), choose(is_repeated, learned, lessons), is_repeated

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import admm, blur, screen, spikes, vamp
+from vampjax.default import admm, blur, patches, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -41,7 +41,7 @@ class _Progress(NamedTuple):
     attempts: Array
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
-    floor: blur.Floor
+    lessons: blur.Lessons
     vamp: VampEnd
     admm: AdmmEnd
 
@@ -75,7 +75,7 @@ def _opening(
         attempts=jnp.int32(0),
         calibrated=jnp.asarray(True),
         is_admm=jnp.asarray(False),
-        floor=blur.Floor.start(peaks.dtype),
+        lessons=blur.Lessons.start(inputs.y),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -103,6 +103,8 @@ def _begin(inputs: Inputs, found: Survey, call: Call, capacity: int) -> _Progres
 @program(is_optimised=Inputs.is_large)
 def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Progress:
     gross = screen.convicted(inputs, call, state.is_gross)
+    if not is_separable(call.denoiser):
+        gross |= state.is_gross & patches.is_too_sharp(inputs, found, state.is_gross)
     peaks = state.peaks * spikes.uncorroborated(inputs, ~state.is_gross)
     return _opening(inputs, found, call, gross, peaks, state.run.capacity)
 
@@ -147,14 +149,14 @@ def _end_vamp(
 def _start_admm(
     inputs: Inputs, found: Survey, state: _Progress, call: Call, method: Auto
 ) -> tuple[admm.Admm, Loop]:
-    setup, before = admm.setup_of(inputs, state.is_gross, state.floor.variance), state.run
+    setup, before = admm.setup_of(inputs, state.is_gross, state.lessons.variance), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
     peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
     # What VAMP found wild under a model that failed counts only if its own block was the measure.
     # Such a row is a suspect of no known height. Else the block's few pixels could absorb it.
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
         peaks = jnp.where(state.is_wild & ~state.is_gross, jnp.finfo(peaks.dtype).eps, peaks)
-    return admm.start(inputs, setup, found.reach, peaks, call, method, run)
+    return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
 
 
 @program(is_optimised=False)
@@ -176,13 +178,15 @@ def _end_admm(
 
 @program(is_optimised=Inputs.is_large)
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
-    """ADMM starts afresh if it took some of the noise for signal."""
+    """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
-    run, floor, is_repeated = blur.review(inputs, setup.problem, call, run, state.floor)
+    run, lessons, is_repeated = blur.review(inputs, setup, call, run, state.lessons)
+    gross = state.is_gross & ~lessons.is_signal
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
-        run=choose(is_repeated, _start(setup, call, run.capacity), run),
-        floor=floor,
+        run=choose(is_repeated, _start(inputs.setup(~gross), call, run.capacity), run),
+        is_gross=gross,
+        lessons=lessons,
     )
 
 
@@ -218,6 +222,6 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(_ADMM, second_stage, state)
     view = inputs.A.replace(operator=None)
-    ends = state.is_admm, state.floor.variance, state.vamp, state.admm
+    ends = state.is_admm, state.lessons.variance, state.vamp, state.admm
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
     return _finish(inputs, found, state), ending

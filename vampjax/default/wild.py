@@ -30,6 +30,7 @@ class Judge(NamedTuple):
     reach: Array
     is_held: Array
     peaks: Array  # how far each suspect stands out from its neighbours
+    is_signal: Array  # rows that are known not to be wild
 
     def rows(
         self,
@@ -54,7 +55,7 @@ class Judge(NamedTuple):
         was_fitted = (t > 1) & (~self.is_held | (finishing > 1))
         left = jnp.minimum(of_estimate, of_fit)
         is_wild |= left > _WILD**2 * jnp.maximum(least, ~was_fitted * excuse)
-        is_wild = self.inputs.whole_entries(is_wild)
+        is_wild = self.inputs.whole_entries(is_wild) & ~self.is_signal
         # If only unseen rows look wild they are more likely edges. The fit will find them if not.
         is_wild &= jnp.any(is_wild & (~self.is_held | (finishing > 0)))
         # A peak that the other rows mostly predict is the object's own, such as a crack's.
@@ -64,5 +65,5 @@ class Judge(NamedTuple):
         # Wild rows that are still in the fit spoil their neighbours, and so can hide each other.
         # A solve cannot converge before all others weigh alike again, as the gradients assume.
         bound = _SUSPECT**2 * least
-        is_doubted = was_fitted & (of_fit > bound) & (finishing < 2 * ROUND)
+        is_doubted = was_fitted & (of_fit > bound) & (finishing < 2 * ROUND) & ~self.is_signal
         return Rows(is_wild, jnp.where(is_doubted, ratio(bound, of_fit), 1))

@@ -1,0 +1,38 @@
+"""Patches of fill values under a blur. A denoiser keeps them, but their edges are too sharp."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.operators.flat import Flat, ratio
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey, central_point
+
+# So many steps leave up to a tenth of a blurred object's height, and a patch's edge far more.
+_STEPS, _TOO_SHARP = 100, 0.15
+
+
+def _unexplained(A: Flat, y: Array, steps: Array) -> Array:
+    """The largest misfit of the best x ≥ 0, by multiplicative updates. y is at most 1."""
+    back, least = jnp.maximum(A.adjoint(y), 0), 10 * jnp.finfo(y.dtype).eps
+
+    def refine(_: Array, x: Array) -> Array:
+        return x * back / jnp.maximum(A.adjoint(A(x)), least)
+
+    return jnp.max(jnp.abs(y - A(lax.fori_loop(0, steps, refine, back))))
+
+
+def is_too_sharp(inputs: Inputs, survey: Survey, is_suspect: Array) -> Array:
+    """Whether A is a blur that cannot have made the suspects."""
+    if inputs.A.parts != (1, 1):
+        return jnp.asarray(False)
+    kernel = inputs.A(central_point(inputs.A))
+    is_blur = survey.is_local & ~survey.is_pointwise & (kernel.min() > -1e-3 * kernel.max())
+    # Objects of opposite signs can cancel, and so leave a sharp edge.
+    is_one_sided = jnp.all(inputs.y > 0, where=is_suspect) | jnp.all(inputs.y < 0, where=is_suspect)
+    is_examined = is_blur & is_one_sided
+
+    sizes = jnp.where(inputs.live_rows, jnp.abs(inputs.y), 0)
+    sizes = ratio(sizes, jnp.max(sizes))
+    left = _unexplained(inputs.A.replace(kept=inputs.live_rows), sizes, _STEPS * is_examined)
+    # All the rest could be noise, of which no blur explains much.
+    return is_examined & (left > _TOO_SHARP + jnp.max(sizes * ~is_suspect))
