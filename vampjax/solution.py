@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     SATURATED = 15
     HIDDEN_OFFSET = 16
     CORRELATED = 17
+    INCONSISTENT = 18
 
     @property
     def message(self) -> str:
@@ -108,6 +109,11 @@ _MESSAGES = {
         "Neighbouring entries of y share errors, and x was smoothed to suit them. If they are "
         "correlated noise, as in a resampled picture or a JPEG, x should be good, and a noise_var "
         "as high as the learned one accepts it. If x has halos or no detail, try a narrower kernel."
+    ),
+    Status.INCONSISTENT: (
+        "Some entries of y contradict each other far beyond the noise, and x was smoothed to suit "
+        "them. It may still show ghosts. Check A's calibration and whether the object moved: in "
+        "MRI, the coil maps and each line's phase. Passing the learned noise_var accepts x."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -1,13 +1,12 @@
 """After a deblurring: repeat it if it misread the noise or the wild entries, or judge it."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.default import shot
+from vampjax.default import clusters, shot
 from vampjax.default.amplification import check_amplification
 from vampjax.default.correlated import equivalent_variance
+from vampjax.default.lessons import Lessons
 from vampjax.default.points import rows_in_company, rows_of_points
 from vampjax.default.response import frequency_response
 from vampjax.driver import Call, Run
@@ -19,28 +18,15 @@ from vampjax.solution import Status, first_status
 _MARGIN = 1.5
 # A repeat pays once the bright rows are this much noisier than the average, and than was assumed.
 _UNEVEN, _UNDERRATED = 1.4, 1.2
-# A fit hides the noise that it has taken, so one repeat may not show all of it.
-_MOST_REPEATS = 4
-
-
-class Lessons(NamedTuple):
-    """What the runs so far have shown."""
-
-    variance: Array  # a floor under the second stage's noise variance
-    is_signal: Array  # rows that hold a star
-    repeats: Array
-    is_correlated: Array
-
-    @classmethod
-    def start(cls, y: Array) -> "Lessons":
-        no_rows = jnp.zeros(y.shape, bool)
-        return cls(jnp.zeros((), y.dtype), no_rows, jnp.int32(0), jnp.asarray(False))
 
 
 def review(
-    inputs: Inputs, setup: Setup, call: Call, run: Run, lessons: Lessons
+    inputs: Inputs, setup: Setup, call: Call, run: Run, is_wild: Array, lessons: Lessons
 ) -> tuple[Run, Lessons, Array]:
-    """The run with its verdict, the lessons so far, and whether the stage must run again."""
+    """The run with its verdict, the lessons so far, and whether the stage must run again.
+
+    `is_wild` marks the rows that this run set aside.
+    """
     A, problem, x, noise_var = inputs.A, setup.problem, run.sound.x, run.sound.noise_var
     response, is_blur = frequency_response(A, call.key)
     fitted = A(x)
@@ -52,19 +38,27 @@ def review(
     # Stars that overlap fail that test, so from then on only lone entries can be wild.
     is_star |= inputs.whole_entries(rows_in_company(A, missed))
 
+    is_new = is_wild & ~lessons.is_suspect
+    is_suspect = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
+    is_suspect &= is_blur & ~has_lost_stars
+    has_clusters = jnp.any(is_suspect & problem.live_rows) & lessons.may_repeat
+
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
     is_uneven = bright > jnp.maximum(_UNEVEN * average, _UNDERRATED * noise_var)
     # A noise model's next pass weighs the rows, which does better than one variance can.
-    may_repeat = is_blur & ~has_lost_stars & ~(call.has_noise_model & is_uneven)
+    may_repeat = is_blur & ~has_lost_stars & ~has_clusters & ~(call.has_noise_model & is_uneven)
     is_uneven &= may_repeat
     shared = equivalent_variance(A, inputs.channels, x, residual)
     # Amplified noise fills the holes of the rows set aside, and so passes for shared noise.
     is_shared = may_repeat & ~is_uneven & ~lessons.is_correlated & (shared > noise_var)
     is_correlated = lessons.is_correlated | is_shared
-    is_repeated = (has_lost_stars | is_uneven | is_shared) & (lessons.repeats < _MOST_REPEATS)
-    variance = jnp.select([is_uneven, is_shared], [bright, _MARGIN * shared], lessons.variance)
-    is_signal = lessons.is_signal | (is_star & has_lost_stars)
-    learned = Lessons(variance, is_signal, lessons.repeats + 1, is_correlated)
+    is_repeated = (has_lost_stars | has_clusters | is_uneven | is_shared) & lessons.may_repeat
+    learned = lessons.next(
+        variance=jnp.select([is_uneven, is_shared], [bright, _MARGIN * shared], lessons.variance),
+        is_signal=lessons.is_signal | (is_star & has_lost_stars),
+        is_suspect=lessons.is_suspect | is_suspect,
+        is_correlated=is_correlated,
+    )
 
     status = first_status(
         (has_lost_stars, Status.UNEXPLAINED),

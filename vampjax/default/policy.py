@@ -1,17 +1,18 @@
 """The default solve: set wild entries aside, run VAMP while its model holds, and else ADMM."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import admm, blur, patches, screen, spikes, vamp
+from vampjax.default import admm, blur, clusters, contradiction, patches, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
+from vampjax.default.lessons import Lessons
 from vampjax.default.saturation import saturation
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop, Run
@@ -29,7 +30,7 @@ from vampjax.stopping import rounding
 _WILD = 6
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
-_SCREEN, _VAMP, _ADMM, _BLUR, _NONE = range(5)
+_SCREEN, _VAMP, _ADMM, _BLUR, _RETRY, _COMPARE, _NONE = range(7)
 
 
 class _Progress(NamedTuple):
@@ -41,12 +42,26 @@ class _Progress(NamedTuple):
     attempts: Array
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
-    lessons: blur.Lessons
+    lessons: Lessons
     vamp: VampEnd
     admm: AdmmEnd
 
 
-def _repeat(stage: int, advance: Callable[[_Progress], _Progress], state: _Progress) -> _Progress:
+class _Runs(NamedTuple):
+    """Of the second stage."""
+
+    latest: _Progress
+    earlier: _Progress
+
+    @property
+    def stage(self) -> Array:
+        return self.latest.stage
+
+
+_State = TypeVar("_State", _Progress, _Runs)
+
+
+def _repeat(stage: int, advance: Callable[[_State], _State], state: _State) -> _State:
     """`advance` for as long as `stage` is due. An eager call compiles nothing that never is."""
     while not is_traced(state):
         if int(state.stage) != stage:
@@ -75,7 +90,7 @@ def _opening(
         attempts=jnp.int32(0),
         calibrated=jnp.asarray(True),
         is_admm=jnp.asarray(False),
-        lessons=blur.Lessons.start(inputs.y),
+        lessons=Lessons.start(inputs.y),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -90,11 +105,9 @@ def _survey(inputs: Inputs, call: Call) -> Survey:
 @program(static=(3,), is_optimised=False)
 def _begin(inputs: Inputs, found: Survey, call: Call, capacity: int) -> _Progress:
     gross = screen.suspects(inputs, found)
-    # Under a local operator or a sparse prior, a lone peak may well be signal.
-    peaks = (
-        jnp.zeros_like(inputs.y) if is_separable(call.denoiser) else spikes.peaks(inputs, ~gross)
-    )
-    peaks *= ~(found.is_local | found.is_pointwise)
+    # Under a sparse prior, a lone peak may well be signal.
+    is_sparse = is_separable(call.denoiser)
+    peaks = jnp.zeros_like(inputs.y) if is_sparse else spikes.peaks(inputs, found, ~gross)
     state = _opening(inputs, found, call, gross, peaks, capacity)
     has_suspects = jnp.any(gross | (peaks != 0))
     return state._replace(stage=jnp.where(has_suspects, _SCREEN, state.stage))
@@ -154,8 +167,10 @@ def _start_admm(
     peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
     # What VAMP found wild under a model that failed counts only if its own block was the measure.
     # Such a row is a suspect of no known height. Else the block's few pixels could absorb it.
+    is_suspect = state.lessons.is_suspect
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
-        peaks = jnp.where(state.is_wild & ~state.is_gross, jnp.finfo(peaks.dtype).eps, peaks)
+        is_suspect |= state.is_wild & ~state.is_gross
+    peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
     return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
 
 
@@ -166,8 +181,28 @@ def _end_admm(
     end, run = loop.state, admm.conclude(stage, *loop)
     problem = stage.setup.without(end.rows.is_wild).problem
     run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
+    is_suspect = clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
+    has_clusters = jnp.any(is_suspect & problem.live_rows)
+    variance = contradiction.variance(problem, end.point.fit, run.sound.noise_var)
+    is_contradicted = (variance > 0) & ~has_clusters & ~stage.call.has_noise_model
+    following = jnp.select(
+        [
+            state.lessons.is_contradicted,
+            ~verdict.is_ok(run),
+            found.is_local,
+            (has_clusters | is_contradicted) & state.lessons.may_repeat,
+        ],
+        [_COMPARE, _NONE, _BLUR, _RETRY],
+        _NONE,
+    )
+    learned = state.lessons.next(
+        variance=variance * is_contradicted,
+        is_suspect=state.lessons.is_suspect | is_suspect,
+        is_contradicted=is_contradicted,
+    )
     return state._replace(
-        stage=jnp.where(verdict.is_ok(run) & found.is_local, _BLUR, _NONE).astype(jnp.int32),
+        stage=following.astype(jnp.int32),
+        lessons=choose(following == _RETRY, learned, state.lessons),
         run=run,
         is_wild=state.is_gross | end.rows.is_wild,
         calibrated=run.iteration == 0,
@@ -180,7 +215,8 @@ def _end_admm(
 def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
     """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
-    run, lessons, is_repeated = blur.review(inputs, setup, call, run, state.lessons)
+    is_wild = state.is_wild & ~state.is_gross
+    run, lessons, is_repeated = blur.review(inputs, setup, call, run, is_wild, state.lessons)
     gross = state.is_gross & ~lessons.is_signal
     return state._replace(
         stage=jnp.where(is_repeated, _ADMM, _NONE).astype(jnp.int32),
@@ -191,12 +227,32 @@ def _blur(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
 
 
 @program(is_optimised=False)
+def _retry(inputs: Inputs, call: Call, state: _Progress) -> _Progress:
+    run = _start(inputs.setup(~state.is_gross), call, state.run.capacity)
+    return state._replace(stage=jnp.int32(_ADMM), run=run)
+
+
+@program(is_optimised=False)
+def _compare(earlier: _Progress, latest: _Progress) -> _Progress:
+    """Contradictions that did not matter are no reason for a smoother x, nor for an alarm."""
+    lessons = earlier.lessons._replace(
+        variance=jnp.zeros_like(earlier.lessons.variance), is_contradicted=jnp.asarray(False)
+    )
+    has_mattered = contradiction.has_mattered(earlier.run.sound.x, latest.run.sound.x)
+    return choose(has_mattered, latest, earlier._replace(lessons=lessons))._replace(
+        stage=jnp.int32(_NONE)
+    )
+
+
+@program(is_optimised=False)
 def _finish(inputs: Inputs, found: Survey, state: _Progress) -> Solution:
     setup, run = inputs.setup(~state.is_gross).without(state.is_wild), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     clipping = saturation(setup.problem)
     judged = diagnose(setup.problem, inputs.A.parts, found, run, state.calibrated, clipping.loss)
     run = choose(is_examined, judged, run)
+    is_doubted = verdict.is_ok(run) & state.lessons.is_contradicted
+    run = run._replace(status=jnp.where(is_doubted, Status.INCONSISTENT.value, run.status))
     calibrated = state.calibrated & ~(is_examined & clipping.is_present)
     return verdict.solution(inputs, setup, run, calibrated, state.is_wild)
 
@@ -212,15 +268,17 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         settings = call, method
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
-    def second_stage(state: _Progress) -> _Progress:
-        state = staged(_start_admm, _end_admm)(state)
-        return _repeat(_BLUR, lambda state: _blur(inputs, call, state), state)
+    def second_stage(runs: _Runs) -> _Runs:
+        ended = staged(_start_admm, _end_admm)(runs.latest)
+        state = _repeat(_BLUR, lambda state: _blur(inputs, call, state), ended)
+        state = _repeat(_RETRY, lambda state: _retry(inputs, call, state), state)
+        return _Runs(_repeat(_COMPARE, lambda state: _compare(runs.earlier, state), state), ended)
 
     found = _survey(inputs, call)
     state = _begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(_SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(_VAMP, staged(_start_vamp, _end_vamp), state)
-    state = _repeat(_ADMM, second_stage, state)
+    state = _repeat(_ADMM, second_stage, _Runs(state, state)).latest
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm
     ending = Ending(view, state.is_gross, state.is_wild, *ends)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vampjax.default.clusters import slice_means
 from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey
 
 # In standard deviations of what the two entries at some distance miss of the one between them.
 _LONE = 6
@@ -40,10 +42,11 @@ def _rises(values: Array, axis: int) -> Array:
     return lax.map(rise, shifts).reshape(_WIDEST, 2, -1)
 
 
-def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array]:
-    """Per distance, how far each entry stands out on both sides.
+def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array, Array]:
+    """Per distance, how far each entry stands out on both sides along the smoothest axis.
 
-    First in the units of y, and then cut off at ±1, which marks a suspect.
+    First in the units of y, and then cut off at ±1, which marks a suspect. Last come the stripes:
+    slices of y that stand out along any axis in most of their entries, as a dead bin does.
     """
     shape, is_live = inputs.A.operator.output_shape, inputs.live_rows & is_kept
     setup = inputs.setup(is_live)
@@ -56,12 +59,15 @@ def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array]:
     # Rays that miss the object may read exactly alike, which says nothing of the rest.
     squares = robust_mean(errors**2, is_live & (errors != 0))
     missed, variance = squares[:-1].reshape(len(axes), _WIDEST), squares[-1]
-    smoothest = jnp.argmin(missed[:, 0])
-    missed, (before, after) = missed[smoothest], rises[smoothest].swapaxes(0, 1)
+    smoothest, (before, after) = jnp.argmin(missed[:, 0]), jnp.moveaxis(rises, 2, 0)
     # The median of the two rises and 0 is the lesser rise, if they agree in sign.
     heights = jnp.clip(0, jnp.minimum(before, after), jnp.maximum(before, after))
-    marks = jnp.clip(ratio(heights, _LONE * jnp.sqrt(missed)[:, None]), -1, 1)
-    return heights * setup.y_unit, marks * (missed[0] < _SMOOTH * variance)
+    marks = jnp.clip(ratio(heights, _LONE * jnp.sqrt(missed)[..., None]), -1, 1)
+    marks *= missed[:, :1, None] < _SMOOTH * variance
+    signs = jnp.trunc(marks).sum(1).clip(-1, 1)
+    shares = jnp.stack([slice_means(inputs, *pair) for pair in zip(signs, axes, strict=True)])
+    is_stripe = jnp.any(jnp.abs(shares) > 1 / 2, axis=0) & is_live
+    return heights[smoothest] * setup.y_unit, marks[smoothest], is_stripe
 
 
 def _at_own_width(values: Array, marks: Array) -> Array:
@@ -71,9 +77,15 @@ def _at_own_width(values: Array, marks: Array) -> Array:
     return jnp.take_along_axis(values * is_marked, narrowest, 0)[0]
 
 
-def peaks(inputs: Inputs, is_kept: Array) -> Array:
+def peaks(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     """How far each suspect stands out, in the units of y, and 0 for other entries."""
-    return _at_own_width(*_heights(inputs, is_kept)) if _axes(inputs) else jnp.zeros_like(inputs.y)
+    if not _axes(inputs):
+        return jnp.zeros_like(inputs.y)
+    heights, marks, is_stripe = _heights(inputs, is_kept)
+    # Under a blur a lone peak may be a star. Under a mask no other row could vouch for a line.
+    heights = _at_own_width(heights, marks) * (is_stripe | ~survey.is_local)
+    least = jnp.finfo(heights.dtype).tiny ** 0.5
+    return jnp.where(is_stripe & (heights == 0), least, heights) * ~survey.is_pointwise
 
 
 def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
@@ -88,5 +100,6 @@ def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
         return heights * ratio(fifth, length) < _PEAKED * ratio(first, length) ** 5
 
     # Each is judged among peaks of its own width. Wider ones hold more of the object's ridges.
-    marks = _heights(inputs, is_kept)[1]
-    return _at_own_width(lax.map(is_alone, marks), marks)
+    _, marks, is_stripe = _heights(inputs, is_kept)
+    # A stripe's rays touch a circle, on which they back each other up.
+    return is_stripe | _at_own_width(lax.map(is_alone, marks * ~is_stripe), marks)
