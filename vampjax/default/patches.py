@@ -1,14 +1,17 @@
-"""Patches of fill values under a blur. A denoiser keeps them, but their edges are too sharp."""
+"""Patches and stripes under a blur. A denoiser keeps them, but their edges are too sharp."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, central_point
 
 # So many steps leave up to a tenth of a blurred object's height, and a patch's edge far more.
 _STEPS, _TOO_SHARP = 100, 0.15
+# So many of CG leave up to a hundredth of a blurred line, and a twentieth or more of a dead column.
+_CG_STEPS, _STRIPE_LEFT = 20, 0.04
 
 
 def _unexplained(A: Flat, y: Array, steps: Array) -> Array:
@@ -36,3 +39,16 @@ def is_too_sharp(inputs: Inputs, survey: Survey, is_suspect: Array) -> Array:
     left = _unexplained(inputs.A.replace(kept=inputs.live_rows), sizes, _STEPS * is_examined)
     # All the rest could be noise, of which no blur explains much.
     return is_examined & (left > _TOO_SHARP + jnp.max(sizes * ~is_suspect))
+
+
+def are_stripes_too_sharp(inputs: Inputs, is_kept: Array, stripes: Array) -> Array:
+    """Whether least squares fails to explain stripes of these heights, which are 0 elsewhere."""
+    is_live, unit = inputs.live_rows & is_kept, jnp.max(jnp.abs(stripes))
+    A, y = inputs.A.replace(kept=is_live), ratio(jnp.where(is_live, inputs.y, 0), unit)
+    stripes = ratio(stripes, unit)
+
+    def refine(_: Array, cg: CGState) -> CGState:
+        return step_along(A.adjoint(A(cg.direction)), cg)[0]
+
+    fit = lax.fori_loop(0, _CG_STEPS * (unit > 0), refine, cold_start(A.adjoint(y))).mu
+    return (y - A(fit)) @ stripes > _STRIPE_LEFT * (stripes @ stripes)

@@ -118,7 +118,7 @@ def _screen(inputs: Inputs, found: Survey, call: Call, state: _Progress) -> _Pro
     gross = screen.convicted(inputs, call, state.is_gross)
     if not is_separable(call.denoiser):
         gross |= state.is_gross & patches.is_too_sharp(inputs, found, state.is_gross)
-    peaks = state.peaks * spikes.uncorroborated(inputs, ~state.is_gross)
+    peaks = state.peaks * spikes.uncorroborated(inputs, found, ~state.is_gross)
     return _opening(inputs, found, call, gross, peaks, state.run.capacity)
 
 

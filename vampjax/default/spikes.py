@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vampjax.default.clusters import slice_means
+from vampjax.default.patches import are_stripes_too_sharp
 from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
@@ -45,8 +46,8 @@ def _rises(values: Array, axis: int) -> Array:
 def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array, Array]:
     """Per distance, how far each entry stands out on both sides along the smoothest axis.
 
-    First in the units of y, and then cut off at ±1, which marks a suspect. Last come the stripes:
-    slices of y that stand out along any axis in most of their entries, as a dead bin does.
+    First in the units of y, and then cut off at ±1, which marks a suspect. Last come the stripes'
+    heights: slices of y that stand out along any axis in most of their entries, as a dead bin does.
     """
     shape, is_live = inputs.A.operator.output_shape, inputs.live_rows & is_kept
     setup = inputs.setup(is_live)
@@ -66,8 +67,10 @@ def _heights(inputs: Inputs, is_kept: Array) -> tuple[Array, Array, Array]:
     marks *= missed[:, :1, None] < _SMOOTH * variance
     signs = jnp.trunc(marks).sum(1).clip(-1, 1)
     shares = jnp.stack([slice_means(inputs, *pair) for pair in zip(signs, axes, strict=True)])
-    is_stripe = jnp.any(jnp.abs(shares) > 1 / 2, axis=0) & is_live
-    return heights[smoothest] * setup.y_unit, marks[smoothest], is_stripe
+    # Where the object hides a stripe it still counts, at no known height.
+    across = jnp.where(heights[:, -1] == 0, jnp.finfo(y.dtype).eps, heights[:, -1])
+    stripes = jnp.sum(across, 0, where=jnp.abs(shares) > 1 / 2) * is_live
+    return heights[smoothest] * setup.y_unit, marks[smoothest], stripes * setup.y_unit
 
 
 def _at_own_width(values: Array, marks: Array) -> Array:
@@ -81,14 +84,20 @@ def peaks(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     """How far each suspect stands out, in the units of y, and 0 for other entries."""
     if not _axes(inputs):
         return jnp.zeros_like(inputs.y)
-    heights, marks, is_stripe = _heights(inputs, is_kept)
+    heights, marks, stripes = _heights(inputs, is_kept)
     # Under a blur a lone peak may be a star. Under a mask no other row could vouch for a line.
-    heights = _at_own_width(heights, marks) * (is_stripe | ~survey.is_local)
-    least = jnp.finfo(heights.dtype).tiny ** 0.5
-    return jnp.where(is_stripe & (heights == 0), least, heights) * ~survey.is_pointwise
+    heights = _at_own_width(heights, marks) * ((stripes != 0) | ~survey.is_local)
+    return jnp.where(heights == 0, stripes, heights) * ~survey.is_pointwise
 
 
-def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
+def _is_sole_witness(inputs: Inputs, is_stripe: Array) -> Array:
+    """Rays through a pixel that mostly the stripes see, such as a wire on the axis of a scan."""
+    chosen = jnp.stack([is_stripe, inputs.live_rows]).astype(inputs.y.dtype)
+    by_stripes, by_all = lax.map(inputs.A.adjoint, chosen)
+    return inputs.A((by_stripes > by_all / 2).astype(inputs.y.dtype)) > 0
+
+
+def uncorroborated(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     """The suspects whose rays meet few others in any one point, as those of a dense grain do."""
     if not _axes(inputs):
         return jnp.zeros_like(is_kept)
@@ -100,6 +109,12 @@ def uncorroborated(inputs: Inputs, is_kept: Array) -> Array:
         return heights * ratio(fifth, length) < _PEAKED * ratio(first, length) ** 5
 
     # Each is judged among peaks of its own width. Wider ones hold more of the object's ridges.
-    _, marks, is_stripe = _heights(inputs, is_kept)
-    # A stripe's rays touch a circle, on which they back each other up.
-    return is_stripe | _at_own_width(lax.map(is_alone, marks * ~is_stripe), marks)
+    _, marks, stripes = _heights(inputs, is_kept)
+    is_lone = _at_own_width(lax.map(is_alone, marks * (stripes == 0)), marks)
+    is_defect = jnp.where(
+        survey.is_local,
+        are_stripes_too_sharp(inputs, is_kept, stripes * survey.is_local),
+        ~_is_sole_witness(inputs, stripes != 0),
+    )
+    # A stripe's rays touch a circle, on which they would back each other up.
+    return jnp.where(stripes != 0, is_defect, is_lone)
