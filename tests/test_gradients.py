@@ -87,7 +87,7 @@ def test_vamp_by_y_the_matrix_and_the_prior(compiled, dtype, rows, is_noise_give
         return error(vj.solve(A, y, prior, NOISE**2 if is_noise_given else None, **TIGHT), x)
 
     assert_agrees(loss, 4, 0.005, rtol=0.05)
-    assert "_start_admm" not in compiled
+    assert "start_admm" not in compiled
 
 
 @pytest.mark.slow

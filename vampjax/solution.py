@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     HIDDEN_OFFSET = 16
     CORRELATED = 17
     INCONSISTENT = 18
+    MISALIGNED = 19
 
     @property
     def message(self) -> str:
@@ -115,6 +116,11 @@ _MESSAGES = {
         "them. It may still show ghosts. Check A's calibration and whether the object moved: in "
         "MRI, the coil maps and each line's phase. Passing the learned noise_var accepts x."
     ),
+    Status.MISALIGNED: (
+        "y is shifted against A's model of it, so x has arcs or double edges. In CT the axis of "
+        "rotation is misplaced: add sol.shift to vj.radon's centre, which is (bins − 1) / 2 "
+        "unless given, and solve again."
+    ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."
 _CUT_SHORT_REMEDY = " But first raise max_iters: the solve used them all."
@@ -145,7 +151,8 @@ class Solution(struct.PyTreeNode):
     `mse` estimates the mean of |x − truth|² without the truth. It and the variances in `history`
     are only rough guides where `calibrated` is false, as the Gaussian error model then failed
     or could not be confirmed. `outliers`, shaped like y, marks the wild entries that were set
-    aside. `offset` is the baseline of y that `fit_offset` found, and else 0.
+    aside. `offset` is the baseline of y that `fit_offset` found, and else 0. `shift` is how many
+    entries later a smooth y comes than A's model of it, if the residual shows that, and else 0.
     """
 
     x: Array
@@ -159,6 +166,7 @@ class Solution(struct.PyTreeNode):
     is_named: Array | bool = False  # a method was chosen by name, which changes the remedies
     offset: Array | float = 0.0
     error_shares: Array | float = 1.0  # `error_map` over `mse`
+    shift: Array | float = 0.0
 
     @property
     def error_map(self) -> Array:
@@ -182,6 +190,8 @@ class Solution(struct.PyTreeNode):
         is_cut_short = np.asarray(self.num_iters) == self.history.mse.shape[-1]
         if np.any(is_cut_short & (np.asarray(self.status) == Status.UNEXPLAINED)):
             remedies[Status.UNEXPLAINED] = _CUT_SHORT_REMEDY
+        if not np.ndim(self.shift):
+            remedies[Status.MISALIGNED] = f" sol.shift is {self.shift:.2f}."
         statuses = map(Status, np.unique(np.asarray(self.status)))
         return "\n".join(status.message + remedies.get(status, "") for status in statuses)
 
@@ -202,6 +212,8 @@ class Solution(struct.PyTreeNode):
         }
         if self.offset:
             rows["offset"] = f"{self.offset:.4g}"
+        if self.shift:
+            rows["shift"] = f"{self.shift:.2f} entries of y, against A's model"
         if np.any(self.outliers):
             rows["outliers"] = f"{np.sum(self.outliers)} entries of y were set aside"
         return "Solution\n" + "\n".join(f"  {name:<11}{text}" for name, text in rows.items())

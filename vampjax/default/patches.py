@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.cg_step import CGState, cold_start, step_along
+from vampjax.linear.least_squares import left_over
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, central_point
@@ -46,9 +46,4 @@ def are_stripes_too_sharp(inputs: Inputs, is_kept: Array, stripes: Array) -> Arr
     is_live, unit = inputs.live_rows & is_kept, jnp.max(jnp.abs(stripes))
     A, y = inputs.A.replace(kept=is_live), ratio(jnp.where(is_live, inputs.y, 0), unit)
     stripes = ratio(stripes, unit)
-
-    def refine(_: Array, cg: CGState) -> CGState:
-        return step_along(A.adjoint(A(cg.direction)), cg)[0]
-
-    fit = lax.fori_loop(0, _CG_STEPS * (unit > 0), refine, cold_start(A.adjoint(y))).mu
-    return (y - A(fit)) @ stripes > _STRIPE_LEFT * (stripes @ stripes)
+    return left_over(A, y, _CG_STEPS * (unit > 0)) @ stripes > _STRIPE_LEFT * (stripes @ stripes)

@@ -1,0 +1,62 @@
+"""A y that is shifted against A's model, as a sinogram is whose axis of rotation is misplaced.
+
+x absorbs most of such a shift as arcs and double edges, so the residual stays small. But what is
+left has a known shape: the part of y's slope that no x could have made.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.linear.least_squares import left_over
+from vampjax.operators.flat import Flat, ratio
+from vampjax.problem.base import Problem
+from vampjax.problem.outliers import mean_over
+
+# An axis this short holds channels or coils, whose order means nothing.
+_SHORTEST = 16
+# The mean squared slope against y's variance. It is 1/2 in white noise.
+_SMOOTH = 0.1
+_STEPS = 20
+# Of the residual's energy. Sound scans reach a hundredth.
+_SHARE = 0.1
+# In standard deviations, so that chance raises no alarm.
+_CERTAIN = 6
+# In entries. Half a bin blurs x, and a whole one leaves it behind a linear estimate.
+HARMFUL = 0.75
+
+
+def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:
+    """Along each long axis of a real y. NaN where a row or one of its neighbours is missing."""
+    shape = A.operator.output_shape
+    if A.parts[1] > 1:
+        return []
+    grid = jnp.where(is_live, values, jnp.nan).reshape(shape)
+    axes = [axis for axis, side in enumerate(shape) if side >= _SHORTEST]
+    slopes = (jnp.asarray(jnp.gradient(grid, axis=axis)).ravel() for axis in axes)
+    return [jnp.where(is_live, slope, jnp.nan) for slope in slopes]
+
+
+def can_show(A: Flat, problem: Problem) -> Array:
+    """Whether y is smooth along some axis, so that a shift acts as its slope."""
+    y, is_live = problem.y, problem.live_rows
+    squares = [jnp.nanmean(slope**2) for slope in _slopes(A, y, is_live)]
+    variance = mean_over((y - mean_over(y, is_live)) ** 2, is_live)
+    return jnp.any(jnp.asarray(squares) < _SMOOTH * variance)
+
+
+def shift(A: Flat, problem: Problem, x: Array) -> Array:
+    """How many entries later y comes than A's model of it, or 0 if the residual does not show."""
+    fitted = problem.A(x)
+    if not (slopes := _slopes(A, fitted, problem.live_rows)):
+        return jnp.zeros((), x.dtype)
+
+    def fit(slope: Array) -> tuple[Array, Array]:
+        is_known = ~jnp.isnan(slope)
+        shape = left_over(A.replace(kept=is_known), jnp.nan_to_num(slope), _STEPS)
+        residual = (problem.y - fitted) * is_known
+        size = ratio(-shape @ residual, shape @ shape)
+        share = ratio(size**2 * (shape @ shape), residual @ residual)
+        return size, share * (share > jnp.maximum(_SHARE, _CERTAIN**2 / is_known.sum()))
+
+    sizes, shares = lax.map(fit, jnp.stack(slopes))
+    return jnp.where(shares.max() > 0, sizes[shares.argmax()], 0)

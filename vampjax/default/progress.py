@@ -1,0 +1,37 @@
+"""What the stages of the default solve hand on to each other."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from vampjax import driver
+from vampjax.default.ending import AdmmEnd, VampEnd
+from vampjax.default.lessons import Lessons
+from vampjax.driver import Call, Run
+from vampjax.prior import Prior
+from vampjax.problem.setup import Inputs, Setup
+
+SCREEN, VAMP, ADMM, BLUR, RETRY, COMPARE, ALIGN, NONE = range(8)
+
+
+class Progress(NamedTuple):
+    stage: Array  # the one that is due
+    run: Run
+    is_gross: Array  # wild at first sight, and left out of the problem that `run` solved
+    is_wild: Array  # found while it ran
+    peaks: Array  # from `spikes`
+    attempts: Array
+    calibrated: Array
+    is_admm: Array  # `run` ended in that stage
+    lessons: Lessons
+    shift: Array  # from `alignment`
+    vamp: VampEnd
+    admm: AdmmEnd
+
+    def setup(self, inputs: Inputs) -> Setup:
+        """The problem without the rows that have been set aside."""
+        return inputs.setup(~self.is_gross).without(self.is_wild)
+
+
+def fresh_run(setup: Setup, call: Call, capacity: int) -> Run:
+    return driver.start(setup, call, capacity, Prior(call.denoiser, setup).knows_errors)

@@ -1,0 +1,119 @@
+"""The programs around a run of ADMM: its start, and whether it is repeated, kept or examined."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax import verdict
+from vampjax.default import (
+    admm,
+    alignment,
+    blur,
+    clusters,
+    contradiction,
+)
+from vampjax.default.auto import Auto
+from vampjax.default.ending import AdmmEnd
+from vampjax.default.progress import ADMM, ALIGN, BLUR, COMPARE, NONE, RETRY, Progress, fresh_run
+from vampjax.driver import Call, Loop
+from vampjax.operators.flat import choose
+from vampjax.problem.base import Problem
+from vampjax.problem.division import usable_partition
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey
+from vampjax.programs import program
+from vampjax.solution import RUNNING
+
+
+@program(static=(4,), is_optimised=Inputs.is_large)
+def start_admm(
+    inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto
+) -> tuple[admm.Admm, Loop]:
+    setup, before = admm.setup_of(inputs, state.is_gross, state.lessons.variance), state.run
+    status = jnp.where(before.iteration > 0, RUNNING, before.status)
+    peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
+    # What VAMP found wild under a model that failed counts only if its own block was the measure.
+    # Such a row is a suspect of no known height. Else the block's few pixels could absorb it.
+    is_suspect = state.lessons.is_suspect
+    if usable_partition(inputs.A.operator, call.denoiser) is not None:
+        is_suspect |= state.is_wild & ~state.is_gross
+    peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
+    return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
+
+
+def _last_stage(inputs: Inputs, problem: Problem) -> Array:
+    return jnp.where(alignment.can_show(inputs.A, problem), ALIGN, NONE).astype(jnp.int32)
+
+
+@program(is_optimised=False)
+def end_admm(
+    inputs: Inputs, found: Survey, state: Progress, stage: admm.Admm, loop: Loop
+) -> Progress:
+    end, run = loop.state, admm.conclude(stage, *loop)
+    problem = stage.setup.without(end.rows.is_wild).problem
+    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
+    is_suspect = clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
+    has_clusters = jnp.any(is_suspect & problem.live_rows)
+    variance = contradiction.variance(problem, end.point.fit, run.sound.noise_var)
+    is_contradicted = (variance > 0) & ~has_clusters & ~stage.call.has_noise_model
+    following = jnp.select(
+        [
+            state.lessons.is_contradicted,
+            ~verdict.is_ok(run),
+            found.is_local,
+            (has_clusters | is_contradicted) & state.lessons.may_repeat,
+        ],
+        [COMPARE, NONE, BLUR, RETRY],
+        _last_stage(inputs, problem),
+    )
+    learned = state.lessons.next(
+        variance=variance * is_contradicted,
+        is_suspect=state.lessons.is_suspect | is_suspect,
+        is_contradicted=is_contradicted,
+    )
+    return state._replace(
+        stage=following.astype(jnp.int32),
+        lessons=choose(following == RETRY, learned, state.lessons),
+        run=run,
+        is_wild=state.is_gross | end.rows.is_wild,
+        calibrated=run.iteration == 0,
+        is_admm=jnp.asarray(True),
+        admm=AdmmEnd.of(end),
+    )
+
+
+@program(is_optimised=Inputs.is_large)
+def review_blur(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
+    setup, run = state.setup(inputs), state.run
+    is_wild = state.is_wild & ~state.is_gross
+    run, lessons, is_repeated = blur.review(inputs, setup, call, run, is_wild, state.lessons)
+    gross = state.is_gross & ~lessons.is_signal
+    return state._replace(
+        stage=jnp.where(is_repeated, ADMM, NONE).astype(jnp.int32),
+        run=choose(is_repeated, fresh_run(inputs.setup(~gross), call, run.capacity), run),
+        is_gross=gross,
+        lessons=lessons,
+    )
+
+
+@program(is_optimised=False)
+def retry(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    run = fresh_run(inputs.setup(~state.is_gross), call, state.run.capacity)
+    return state._replace(stage=jnp.int32(ADMM), run=run)
+
+
+@program(is_optimised=False)
+def compare(inputs: Inputs, earlier: Progress, latest: Progress) -> Progress:
+    """Contradictions that did not matter are no reason for a smoother x, nor for an alarm."""
+    lessons = earlier.lessons._replace(
+        variance=jnp.zeros_like(earlier.lessons.variance), is_contradicted=jnp.asarray(False)
+    )
+    has_mattered = contradiction.has_mattered(earlier.run.sound.x, latest.run.sound.x)
+    state = choose(has_mattered, latest, earlier._replace(lessons=lessons))
+    return state._replace(stage=_last_stage(inputs, state.setup(inputs).problem))
+
+
+@program(is_optimised=Inputs.is_large)
+def align(inputs: Inputs, state: Progress) -> Progress:
+    shift = alignment.shift(inputs.A, state.setup(inputs).problem, state.run.sound.x)
+    return state._replace(stage=jnp.int32(NONE), shift=shift)
