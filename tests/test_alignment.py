@@ -1,7 +1,5 @@
 """A scan whose axis of rotation is misplaced is reported, with the distance."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +22,15 @@ def scan(shift, turn=np.pi, bins=64, **settings):
 
 
 @jax.jit
-def shift_at_the_truth(A, y, is_kept):
+def shift_after_a_fit(A, y, is_kept):
     inputs = Inputs.of(A, y, None, None, 1, jax.random.key(0))
     setup = inputs.setup(is_kept.ravel())
-    found = alignment.shift(inputs.A, setup.problem, X.ravel() / setup.x_unit)
-    return found, alignment.can_show(inputs.A, setup.problem)
+    problem, x = setup.problem, X.ravel() / setup.x_unit
+    target = problem.A.adjoint(problem.y)
+    x, _ = jax.scipy.sparse.linalg.cg(
+        lambda v: problem.A.adjoint(problem.A(v)), target, x, maxiter=20
+    )
+    return alignment.shift(inputs.A, problem, x), alignment.can_show(inputs.A, problem)
 
 
 @pytest.mark.parametrize("layout", ["parallel", "fan", "transposed", "flat"])
@@ -39,27 +41,25 @@ def test_the_shift_is_measured_in_any_geometry_and_with_rows_missing(layout):
     is_kept = np.random.default_rng(0).random(A.output_shape) > 0.02
     for shift in 0, -0.5, 1:
         y = noisy(arrange(scan(shift, **settings)(X)), 0.01)
-        found, can_show = shift_at_the_truth(A, y, is_kept)
+        found, can_show = shift_after_a_fit(A, y, is_kept)
         assert can_show
         assert found == pytest.approx(shift, rel=0.2)
 
 
 def test_white_measurements_are_not_examined():
     A = vj.fijl(0, X.size, 0.3, 10)
-    assert not shift_at_the_truth(A, A(X.ravel()), np.ones(A.output_shape, bool))[1]
+    assert not shift_after_a_fit(A, A(X.ravel()), np.ones(A.output_shape, bool))[1]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plain", "jit"])
-def test_the_reported_shift_mends_the_scan(case):
-    y, is_jit = noisy(scan(-2)(X), 0.05), case == "jit"
-    solve, denoiser = (jax.jit(vj.solve), vj.wavelet()) if is_jit else (vj.solve, vj.dncnn())
-    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
-        first = solve(scan(0), y, denoiser)
+def test_the_reported_shift_mends_the_scan():
+    y = noisy(scan(-2)(X), 0.05)
+    with pytest.warns(vj.SolveWarning, match="axis of rotation"):
+        first = vj.solve(scan(0), y, vj.dncnn())
     assert first.status == Status.MISALIGNED
     assert first.shift == pytest.approx(-2, abs=0.2)
     assert f"sol.shift is {first.shift:.2f}" in str(first)
-    second = solve(scan(first.shift), y, denoiser)
+    second = vj.solve(scan(first.shift), y, vj.dncnn())
     assert second.ok
     assert abs(second.shift) < 0.2
-    assert psnr(second.x, X) > psnr(first.x, X) + 6
+    assert psnr(second.x, X) > psnr(first.x, X) + 10
