@@ -118,7 +118,7 @@ _MESSAGES = {
     ),
     Status.MISALIGNED: (
         "y is shifted against A's model of it, so x has arcs or double edges. In CT the axis of "
-        "rotation is misplaced: add sol.shift to vj.radon's centre, which is (bins − 1) / 2 "
+        "rotation is misplaced: add sol.shift to the scan's `centre`, which is (bins − 1) / 2 "
         "unless given, and solve again."
     ),
 }
