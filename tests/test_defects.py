@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from blurs import KERNELS, best_ridge_psnr, patched, spotlit
+from blurs import KERNELS, best_ridge_psnr, deblur, patched, spotlit
 from common import camera, noisy
+from stress_parts.grid import small_image
 from support.problems import psnr
 
 import vampjax as vj
@@ -137,3 +138,10 @@ def test_each_scan_of_a_batch_is_judged_alone(moved):
     assert batch.status[1] == Status.INCONSISTENT
     for estimate, y in zip(batch.x, scans, strict=True):
         assert psnr(estimate, x) > defects.best_ridge_psnr(A, y, x)
+
+
+@pytest.mark.slow
+def test_the_bright_rows_of_photon_noise_are_not_taken_for_a_patch(data):
+    found = deblur("photon noise, 80% black", small_image(data, 27, 128), 27)
+    assert found["ok"]
+    assert found["gain"] > 0

@@ -38,13 +38,15 @@ def review(
     # Stars that overlap fail that test, so from then on only lone entries can be wild.
     is_star |= inputs.whole_entries(rows_in_company(A, missed))
 
-    is_new = is_wild & ~lessons.is_suspect
-    is_suspect = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
-    is_suspect &= is_blur & ~has_lost_stars
-    has_clusters = jnp.any(is_suspect & problem.live_rows) & lessons.may_repeat
-
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
     is_uneven = bright > jnp.maximum(_UNEVEN * average, _UNDERRATED * noise_var)
+
+    # The bright rows of photon noise can look wild, and lie together.
+    is_new = is_wild & ~lessons.is_suspect
+    is_suspect = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
+    is_suspect &= is_blur & ~has_lost_stars & ~is_uneven
+    has_clusters = jnp.any(is_suspect & problem.live_rows) & lessons.may_repeat
+
     # A noise model's next pass weighs the rows, which does better than one variance can.
     may_repeat = is_blur & ~has_lost_stars & ~has_clusters & ~(call.has_noise_model & is_uneven)
     is_uneven &= may_repeat

@@ -4,13 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax import verdict
-from vampjax.default import (
-    admm,
-    alignment,
-    blur,
-    clusters,
-    contradiction,
-)
+from vampjax.default import admm, alignment, blur, clusters, contradiction
 from vampjax.default.auto import Auto
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.progress import ADMM, ALIGN, BLUR, COMPARE, NONE, RETRY, Progress, fresh_run
