@@ -58,7 +58,8 @@ def review(
     learned = lessons.next(
         variance=jnp.select([is_uneven, is_shared], [bright, _MARGIN * shared], lessons.variance),
         is_signal=lessons.is_signal | (is_star & has_lost_stars),
-        is_suspect=lessons.is_suspect | is_suspect,
+        # Among many wild rows, another run might not find them all again.
+        is_suspect=lessons.is_suspect | ((is_suspect | is_wild) & has_clusters),
         is_correlated=is_correlated,
     )
 

@@ -27,7 +27,7 @@ def start_admm(
     peaks, run = state.peaks / setup.y_unit, before._replace(status=status)
     # What VAMP found wild under a model that failed counts only if its own block was the measure.
     # Such a row is a suspect of no known height. Else the block's few pixels could absorb it.
-    is_suspect = state.lessons.is_suspect
+    is_suspect = state.lessons.is_suspect & ~state.lessons.is_signal
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
