@@ -4,24 +4,19 @@ Each result is held to a ridge regression with the same kernel, tuned on the tru
 ridge is spared the patches.
 """
 
-import argparse
 import io
 import warnings
-from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
 from PIL import Image
-from stress_parts.grid import small_image
-from support.origin import origin
 from support.problems import psnr
-from support.results import Results, print_table
+from support.results import print_table
+from support.silence import TALLY, from_command_line, tally
 
 import vampjax as vj
 
-SIDE, REACH = 128, 7
-# The solve was tuned with the seeds below this one in view.
-FIRST_UNSEEN_SEED = 24
+REACH = 7
 _ROWS, _COLUMNS = np.indices((2 * REACH + 1,) * 2) - REACH
 _RADII = np.hypot(_ROWS, _COLUMNS)
 KERNELS = (
@@ -97,24 +92,11 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds set11/")
-    parser.add_argument("--seeds", type=int, default=24)
-    parser.add_argument("--results", type=Path, default=Path("results/blurs.json"))
-    args = parser.parse_args()
-
-    results, rows = Results(args.results, origin(args.data)), []
+    (pictures, results), rows = from_command_line("blurs", __doc__, 24), []
     for error in ERRORS:
-        found = [
-            results.get(f"{error}: {seed}", deblur, error, small_image(args.data, seed, SIDE), seed)
-            for seed in range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + args.seeds)
-        ]
-        is_ok, gains = (np.array([run[key] for run in found]) for key in ("ok", "gain"))
-        silent = gains[is_ok & (gains < -1)]
-        worst = f" (worst {silent.min():.1f})" if silent.size else ""
-        summary = f"{np.median(gains):.1f}", np.sum(gains < -1), np.sum(~is_ok)
-        rows.append((error, *summary, f"{silent.size}{worst}"))
-    print_table(("error", "median gain, dB", "bad", "not ok", "bad and ok"), rows)
+        runs = [results.get(f"{error}: {n}", deblur, error, x, n) for n, x in pictures.items()]
+        rows.append((error, *tally(runs)))
+    print_table(("error", *TALLY), rows)
 
 
 if __name__ == "__main__":

@@ -4,21 +4,19 @@ Each result is held to a ridge regression on the same data, tuned on the true pi
 solve of the same scan without the defect.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from blurs import FIRST_UNSEEN_SEED, KERNELS, SIDE, spotlit
+from blurs import KERNELS, spotlit
 from numpy.random import Generator
 from scipy.sparse.linalg import LinearOperator, lsqr
-from stress_parts.grid import small_image
-from support.origin import origin
-from support.problems import coil_maps, mean_square, psnr, smooth_phase
-from support.results import Results, print_table
+from support.problems import coil_maps, psnr, smooth_phase
+from support.results import print_table
+from support.silence import TALLY, from_command_line, tally
 
 import vampjax as vj
 
@@ -27,15 +25,29 @@ class Instrument(NamedTuple):
     A: vj.Operator
     x: np.ndarray
     snr: float  # in dB
+    scene: tuple[vj.Operator, np.ndarray] | None = None  # the true A and x, if x is only a part
 
 
 Defect = Callable[[np.ndarray, Generator], np.ndarray]
 
 
+def _scanner(shape: tuple[int, ...], side: int, bins: int) -> vj.Operator:
+    views = side * 5 // 16
+    return vj.radon(shape, np.pi * np.arange(views) / views, bins)
+
+
 def ct(x: np.ndarray, rng: Generator) -> Instrument:
-    views = len(x) * 5 // 16
-    A = vj.radon(x.shape, np.pi * np.arange(views) / views, len(x))
-    return Instrument(A, spotlit(x, 0.7), rng.uniform(40, 55))
+    return Instrument(_scanner(x.shape, len(x), len(x)), spotlit(x, 0.7), rng.uniform(40, 55))
+
+
+def cropped_ct(x: np.ndarray, rng: Generator, bins: float) -> Instrument:
+    """A scan of an ellipse that is up to a third wider than x, by so many `bins` per pixel."""
+    side, margin = len(x), len(x) // 4
+    scene = np.pad(x, margin, "reflect")
+    rows, columns = (np.indices(scene.shape) - (len(scene) - 1) / 2) / side
+    scene *= np.hypot(rows / rng.uniform(0.35, 0.55), columns / rng.uniform(0.55, 0.67)) < 1
+    A, whole = (_scanner(part.shape, side, round(bins * side)) for part in (x, scene))
+    return Instrument(A, scene[margin:-margin, margin:-margin], rng.uniform(40, 55), (whole, scene))
 
 
 def mri(x: np.ndarray, rng: Generator) -> Instrument:
@@ -79,6 +91,7 @@ DEFECTS: dict[Callable, dict[str, Defect]] = {
         "a view 30% too weak": scaled_slices(0, 0.7),
         "gains that scatter by 1%": lambda y, rng: y * rng.normal(1, 0.01, y.shape[1]),
         "the axis 2 bins off": lambda y, _: scipy.ndimage.shift(y, (0, 2), order=0, mode="nearest"),
+        "counts without their logarithm": lambda y, _: y.max() * np.exp(-2 * y / y.max()),
     },
     mri: {
         "line phases that scatter by 0.2": line_phases(lambda n, rng: rng.normal(0, 0.2, n)),
@@ -91,13 +104,12 @@ DEFECTS: dict[Callable, dict[str, Defect]] = {
     },
 }
 
+CROPS = {"an object wider than x and the detector": 1, "an object wider than x alone": 1.5}
+
 
 def measure(instrument: Instrument, rng: Generator) -> np.ndarray:
-    clean = np.asarray(instrument.A(instrument.x))
-    real, imaginary = rng.standard_normal((2, *clean.shape))
-    noise = real + 1j * imaginary if np.iscomplexobj(clean) else real
-    variance = mean_square(clean) * 10 ** (-instrument.snr / 10)
-    return (clean + noise * (variance / mean_square(noise)) ** 0.5).astype(clean.dtype)
+    A, x = instrument.scene or (instrument.A, instrument.x)
+    return np.asarray(vj.measure(int(rng.integers(2**31)), A, x, instrument.snr)[0])
 
 
 def best_ridge_psnr(A: vj.Operator, y: np.ndarray, x: np.ndarray) -> float:
@@ -117,44 +129,30 @@ def best_ridge_psnr(A: vj.Operator, y: np.ndarray, x: np.ndarray) -> float:
 
 def solve(make: Callable, defect: Defect | None, picture: np.ndarray, seed: int) -> dict:
     rng = np.random.default_rng(seed)
-    A, x, _ = instrument = make(picture, rng)
+    A, x, *_ = instrument = make(picture, rng)
     y = measure(instrument, rng)
     y = y if defect is None else defect(y, rng).astype(y.dtype)
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
         sol = vj.solve(A, y, vj.dncnn())
-    return {"ok": sol.ok, "psnr": psnr(sol.x, x), "ridge": best_ridge_psnr(A, y, x)}
-
-
-def summary(runs: list[dict], sound: list[dict]) -> tuple:
-    is_ok, psnrs, ridges = (np.array([run[key] for run in runs]) for key in ("ok", "psnr", "ridge"))
-    gains, losses = psnrs - ridges, np.array([run["psnr"] for run in sound]) - psnrs
-    silent = gains[is_ok & (gains < -1)]
-    worst = f" (worst {silent.min():.1f})" if silent.size else ""
-    medians = (f"{np.median(values):.1f}" for values in (losses, gains))
-    return *medians, np.sum(gains < -1), np.sum(~is_ok), f"{silent.size}{worst}"
+    found = psnr(sol.x, x)
+    return {"ok": sol.ok, "psnr": found, "gain": found - best_ridge_psnr(A, y, x)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds set11/")
-    parser.add_argument("--seeds", type=int, default=12)
-    parser.add_argument("--results", type=Path, default=Path("results/defects.json"))
-    args = parser.parse_args()
+    (pictures, results), rows = from_command_line("defects", __doc__, 12), []
 
-    results, rows = Results(args.results, origin(args.data)), []
-    seeds = range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + args.seeds)
-    pictures = {seed: small_image(args.data, seed, SIDE) for seed in seeds}
+    def solves(name: str, make: Callable, defect: Defect | None = None) -> list[dict]:
+        return [results.get(f"{name}: {n}", solve, make, defect, x, n) for n, x in pictures.items()]
+
     for make, defects in DEFECTS.items():
-        found = {
-            name: [
-                results.get(f"{make.__name__}, {name}: {seed}", solve, make, defect, picture, seed)
-                for seed, picture in pictures.items()
-            ]
-            for name, defect in {"none": None, **defects}.items()
-        }
-        rows += [(make.__name__, name, *summary(found[name], found["none"])) for name in found]
-    counts = "bad", "not ok", "bad and ok"
-    print_table(("instrument", "defect", "median loss, dB", "median gain, dB", *counts), rows)
+        sound = np.array([run["psnr"] for run in solves(f"{make.__name__}, none", make)])
+        for name, defect in {"none": None, **defects}.items():
+            runs = solves(f"{make.__name__}, {name}", make, defect)
+            loss = np.median(sound - [run["psnr"] for run in runs])
+            rows.append((make.__name__, name, f"{loss:.1f}", *tally(runs)))
+    for name, bins in CROPS.items():
+        rows.append(("ct", name, "", *tally(solves(name, partial(cropped_ct, bins=bins)))))
+    print_table(("instrument", "defect", "median loss, dB", *TALLY), rows)
 
 
 if __name__ == "__main__":

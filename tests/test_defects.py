@@ -80,6 +80,17 @@ def test_wild_rows_cast_doubt_on_their_slice_or_patch_and_scattered_ones_on_noth
     assert is_near.sum() == is_near[17:29, 27:39].sum()
 
 
+def test_a_few_wild_rows_in_one_view_are_beyond_chance_and_as_many_anywhere_are_not():
+    inputs, rng = inputs_of(SCAN, jnp.ones(SCAN.output_shape)), np.random.default_rng(0)
+    in_slices = jax.jit(jax.vmap(lambda is_wild: clusters.beyond_chance(inputs, is_wild)))
+    draws = rng.random((200, inputs.y.size)) < np.geomspace(0.002, 0.1, 200)[:, None]
+    assert not in_slices(draws).any()
+    is_wild = np.zeros((1, *SCAN.output_shape), bool)
+    is_wild[0, 7, ::11] = True
+    is_in_view = np.indices(SCAN.output_shape)[0].ravel() == 7
+    np.testing.assert_array_equal(in_slices(is_wild.reshape(1, -1))[0], is_in_view)
+
+
 def test_a_bright_line_under_a_blur_stays_in_the_picture():
     x, A = with_columns(camera(), 20, 1, 8), BLURS[1]
     y = noisy(A(x), 0.01)
@@ -109,9 +120,17 @@ def test_a_dead_bin_or_view_costs_no_more_than_masking_it(axis, index):
     assert psnr(sol.x, x) > psnr(masked.x, x) - 0.5
 
 
+@pytest.mark.slow
+def test_a_weak_view_does_not_leave_streaks_along_the_few_rays_found_wild(data):
+    weak = defects.DEFECTS[defects.ct]["a view 30% too weak"]
+    found = defects.solve(defects.ct, weak, small_image(data, 1, 64), 1)
+    assert found["ok"]
+    assert found["gain"] > 4
+
+
 @pytest.fixture(scope="module")
 def moved():
-    """An MRI scan, and the same with a wrong phase on each line."""
+    """An MRI scan, and the same with a wrong phase on each line. The strongest rows look wild."""
     rng = np.random.default_rng(2)
     scan = defects.mri(camera(), rng)
     y = defects.measure(scan, rng)
@@ -128,6 +147,16 @@ def test_lines_that_contradict_each_other_are_reported_and_can_be_accepted(moved
     accepted = vj.solve(A, y, vj.dncnn(), noise_var=sol.noise_var)
     assert accepted.ok
     assert psnr(accepted.x, x) > psnr(sol.x, x) - 0.5
+
+
+@pytest.mark.slow
+def test_spikes_in_k_space_are_set_aside_and_contradict_nothing(moved):
+    A, x, y, _ = moved
+    is_hit = np.random.default_rng(0).random(y.shape) < 0.005
+    sol = vj.solve(A, y + is_hit * np.abs(y).max() / 10, vj.dncnn())
+    assert sol.ok
+    assert sol.outliers[is_hit].all()
+    assert psnr(sol.x, x) > defects.best_ridge_psnr(A, y, x) + 5
 
 
 @pytest.mark.slow

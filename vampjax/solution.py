@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     CORRELATED = 17
     INCONSISTENT = 18
     MISALIGNED = 19
+    TRUNCATED = 20
 
     @property
     def message(self) -> str:
@@ -119,7 +120,12 @@ _MESSAGES = {
     Status.MISALIGNED: (
         "y is shifted against A's model of it, so x has arcs or double edges. In CT the axis of "
         "rotation is misplaced: add sol.shift to the scan's `centre`, which is (bins − 1) / 2 "
-        "unless given, and solve again."
+        "unless given, and solve again. If that does not settle, the object may reach beyond x."
+    ),
+    Status.TRUNCATED: (
+        "y holds more at its ends than x has room for, so x has a bright rim and wrong levels. "
+        "Make x large enough for the whole object, even if the detector is not. In CT, check too "
+        "that y is −log(counts / flat field), and that the axis of rotation is at `centre`."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -7,7 +7,7 @@ left has a known shape: the part of y's slope that no x could have made.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.least_squares import left_over
+from vampjax.linear.least_squares import along, left_over
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
@@ -19,8 +19,6 @@ _SMOOTH = 0.1
 _STEPS = 20
 # Of the residual's energy. Sound scans reach a hundredth.
 _SHARE = 0.1
-# In standard deviations, so that chance raises no alarm.
-_CERTAIN = 6
 # In entries. Half a bin blurs x, and a whole one leaves it behind a linear estimate.
 HARMFUL = 0.75
 
@@ -54,9 +52,9 @@ def shift(A: Flat, problem: Problem, x: Array) -> Array:
         is_known = ~jnp.isnan(slope)
         shape = left_over(A.replace(kept=is_known), jnp.nan_to_num(slope), _STEPS)
         residual = (problem.y - fitted) * is_known
-        size = ratio(-shape @ residual, shape @ shape)
-        share = ratio(size**2 * (shape @ shape), residual @ residual)
-        return size, share * (share > jnp.maximum(_SHARE, _CERTAIN**2 / is_known.sum()))
+        size, energy = along(-shape, residual, is_known.sum())
+        share = ratio(energy, residual @ residual)
+        return size, share * (share > _SHARE)
 
     sizes, shares = lax.map(fit, jnp.stack(slopes))
     return jnp.where(shares.max() > 0, sizes[shares.argmax()], 0)

@@ -23,7 +23,7 @@ _UNEVEN, _UNDERRATED = 1.4, 1.2
 def review(
     inputs: Inputs, setup: Setup, call: Call, run: Run, is_wild: Array, lessons: Lessons
 ) -> tuple[Run, Lessons, Array]:
-    """The run with its verdict, the lessons so far, and whether the stage must run again.
+    """The run with its verdict, the lessons for a repeat, and whether one is due.
 
     `is_wild` marks the rows that this run set aside.
     """
@@ -43,9 +43,10 @@ def review(
 
     # The bright rows of photon noise can look wild, and lie together.
     is_new = is_wild & ~lessons.is_suspect
-    is_suspect = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
-    is_suspect &= is_blur & ~has_lost_stars & ~is_uneven
-    has_clusters = jnp.any(is_suspect & problem.live_rows) & lessons.may_repeat
+    is_near = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
+    is_suspect = clusters.to_leave_out(is_near, is_wild, problem)
+    is_suspect &= is_blur & ~has_lost_stars & ~is_uneven & lessons.may_repeat
+    has_clusters = jnp.any(is_suspect)
 
     # A noise model's next pass weighs the rows, which does better than one variance can.
     may_repeat = is_blur & ~has_lost_stars & ~has_clusters & ~(call.has_noise_model & is_uneven)
@@ -58,8 +59,7 @@ def review(
     learned = lessons.next(
         variance=jnp.select([is_uneven, is_shared], [bright, _MARGIN * shared], lessons.variance),
         is_signal=lessons.is_signal | (is_star & has_lost_stars),
-        # Among many wild rows, another run might not find them all again.
-        is_suspect=lessons.is_suspect | ((is_suspect | is_wild) & has_clusters),
+        is_suspect=lessons.is_suspect | is_suspect,
         is_correlated=is_correlated,
     )
 
@@ -71,4 +71,4 @@ def review(
         default=run.status,
     )
     judged = check_amplification(A, response, run._replace(status=status), residual)
-    return choose(is_blur, judged, run), choose(is_repeated, learned, lessons), is_repeated
+    return choose(is_blur, judged, run), learned, is_repeated

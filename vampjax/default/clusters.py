@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from vampjax.denoisers.planes import is_multichannel
 from vampjax.operators.flat import ratio
+from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
 from vampjax.problem.setup import Inputs
 
@@ -18,29 +19,51 @@ from vampjax.problem.setup import Inputs
 _SHORTEST = 16
 # A slice is suspect if this share of it is wild, and so many times the share in all of y.
 _SHARE, _EXCESS = 1 / 8, 4
+# A smaller share will do if its odds against chance have this logarithm.
+_EVIDENCE = 10
 # How far the middle of a patch may lie from its rim.
 _RADIUS = 3
 
 
-def slice_means(inputs: Inputs, values: Array, axis: int) -> Array:
-    """For each row, the mean over the live rows that share its index on this axis of y."""
+def _slice_sums(inputs: Inputs, values: Array, axis: int) -> Array:
     shape = inputs.A.parts[1], *inputs.A.operator.output_shape
     if math.prod(shape[1:]) < _SHORTEST * shape[1 + axis]:
         return jnp.zeros_like(inputs.y)
     others = [other for other in range(len(shape)) if other != 1 + axis]
-    total, count = (
-        jnp.sum(rows.reshape(shape), others, inputs.y.dtype, keepdims=True)
-        for rows in (values * inputs.live_rows, inputs.live_rows)
+    grid = (values * inputs.live_rows).reshape(shape)
+    return jnp.broadcast_to(jnp.sum(grid, others, inputs.y.dtype, keepdims=True), shape).ravel()
+
+
+def slice_means(inputs: Inputs, values: Array, axis: int) -> Array:
+    """For each row, the mean over the live rows that share its index on this axis of y."""
+    return ratio(_slice_sums(inputs, values, axis), _slice_sums(inputs, inputs.live_rows, axis))
+
+
+def _census(inputs: Inputs, is_wild: Array) -> tuple[Array, Array, Array]:
+    """For each axis and row: its slice's wild entries, all of them, and the wild ones expected."""
+    axes = range(len(inputs.A.operator.output_shape))
+    counts, sizes = (
+        jnp.stack([_slice_sums(inputs, rows, axis) for axis in axes]) / inputs.A.parts[1]
+        for rows in (is_wild, inputs.live_rows)
     )
-    return jnp.broadcast_to(ratio(total, count), shape).ravel()
+    return counts, sizes, sizes * mean_over(is_wild.astype(sizes.dtype), inputs.live_rows)
 
 
 def in_slices(inputs: Inputs, is_wild: Array) -> Array:
     """The slices of y, such as a view, a detector bin or a column, that hold many wild rows."""
-    axes = range(len(inputs.A.operator.output_shape))
-    shares = jnp.stack([slice_means(inputs, is_wild, axis) for axis in axes])
-    least = jnp.maximum(_SHARE, _EXCESS * mean_over(is_wild.astype(shares.dtype), inputs.live_rows))
-    return jnp.any(shares > least, axis=0) & inputs.live_rows
+    counts, sizes, expected = _census(inputs, is_wild)
+    return jnp.any(counts > jnp.maximum(_SHARE * sizes, _EXCESS * expected), 0) & inputs.live_rows
+
+
+def beyond_chance(inputs: Inputs, is_wild: Array) -> Array:
+    """The slices that hold more wild rows than if those fell anywhere, each on its own.
+
+    x can put a whole view's error on the few rays that it was not asked to fit.
+    """
+    counts, _, expected = _census(inputs, is_wild)
+    excess = ratio(counts, expected)
+    evidence = counts * jnp.log(jnp.maximum(excess, 1)) - counts + expected
+    return jnp.any((excess > _EXCESS) & (evidence > _EVIDENCE), 0) & inputs.live_rows
 
 
 def in_patches(inputs: Inputs, is_wild: Array) -> Array:
@@ -55,3 +78,9 @@ def in_patches(inputs: Inputs, is_wild: Array) -> Array:
     is_wild = is_wild.reshape(-1, *shape).any(0)
     is_near = count_nearby(is_wild & (count_nearby(is_wild, 1) >= 3), _RADIUS) > 0
     return jnp.tile(is_near.ravel(), inputs.A.parts[1]) & inputs.live_rows
+
+
+def to_leave_out(is_clustered: Array, is_wild: Array, problem: Problem) -> Array:
+    """The rows that another run starts without. None, if `problem` already lacks the clusters."""
+    # Among many wild rows, that run might not find them all again.
+    return (is_clustered | is_wild) & jnp.any(is_clustered & problem.live_rows)

@@ -12,17 +12,23 @@ from vampjax.problem.outliers import mean_over, robust_mean
 
 # The misfit of all rows, against that of the ordinary ones. Sound scans reach 1.4.
 _UNEVEN = 2
+# A row's energy against the mean. The centre of k-space is far above this, and a sinogram below.
+_STRONG = 30
 # On that misfit, which is only the part of the errors that x could not absorb.
 _MARGIN = 4
 # A share of x's variance. So much more noise moves a sound x by a fifth of it or less.
 _MOVED = 0.01
 
 
-def variance(problem: Problem, fit: Array, noise_var: Array) -> Array:
+def variance(problem: Problem, is_wild: Array, fit: Array, noise_var: Array) -> Array:
     """The variance at which to solve again if the linear `fit` leaves contradictions, or else 0."""
-    squares = (problem.y - problem.A(fit)) ** 2
-    misfit = mean_over(squares, problem.live_rows)
-    ordinary = jnp.maximum(noise_var, robust_mean(squares, problem.live_rows))
+    y, fitted, is_tame = problem.y, problem.A(fit), problem.live_rows & ~is_wild
+    squares, signal = (y - fitted) ** 2, jnp.minimum(y**2, fitted**2)
+    # No other row stands in for such a one, so setting it aside settles nothing.
+    is_strong = signal > _STRONG * mean_over(signal, problem.live_rows)
+    counted = jnp.where(is_wild, jnp.minimum(squares, signal), squares)
+    misfit = mean_over(counted, is_tame | is_strong)
+    ordinary = jnp.maximum(noise_var, robust_mean(squares, is_tame))
     return jnp.where(misfit > _UNEVEN * ordinary, _MARGIN * misfit, 0)
 
 

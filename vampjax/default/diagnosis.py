@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
+from vampjax.default import alignment
+from vampjax.default.progress import Progress
 from vampjax.driver import Run
+from vampjax.linear.least_squares import CERTAIN, along
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import robust_mean
 from vampjax.problem.survey import Survey
 from vampjax.solution import Status, first_status
 
-# In standard deviations, so that chance raises no alarm.
-_CERTAIN = 6
 # The share of y's energy from which a misfit spoils the estimate.
 _HARMFUL = 0.02
 # A misfit this far below an error of y is no trace of that error.
@@ -20,10 +21,7 @@ _EXACT = 1e-5
 
 def _is_along(direction: Array, residual: Array, y: Array, rows: Array) -> Array:
     """Whether the residual holds more of `direction` than noise would, and enough to matter."""
-    energy = ratio(jnp.sum(direction * residual) ** 2, jnp.sum(direction**2))
-    return (energy > _CERTAIN**2 * jnp.sum(residual**2) / rows) & (
-        energy > _HARMFUL * jnp.sum(y**2)
-    )
+    return along(direction, residual, rows)[1] > _HARMFUL * jnp.sum(y**2)
 
 
 def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
@@ -41,24 +39,24 @@ def diagnose(
     problem: Problem,
     parts: tuple[int, int],
     survey: Survey,
-    run: Run,
-    calibrated: Array,
+    state: Progress,
     cut: Array,
 ) -> Run:
-    """Give a run the status of the first fault that shows.
+    """Give the last run the status of the first fault that shows.
 
     `parts` are those of `Flat`, and `cut` is the mean square that saturation may have taken from y.
     """
+    run = state.run
     y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)
     rows, residual = jnp.sum(is_live), y - fitted
 
     given = 0 if problem.learn_noise else rows * problem.noise_var
-    excess = jnp.sum(residual**2) - given * (1 + _CERTAIN * jnp.sqrt(2 / rows))
+    excess = jnp.sum(residual**2) - given * (1 + CERTAIN * jnp.sqrt(2 / rows))
     is_unexplained = excess > jnp.maximum(jnp.sum(y**2) - given, 0) / 2
     is_unexplained &= ~_is_noise(problem, survey, residual)
     # Noise fills all rows alike. What is left in a few is signal, which a sound error bar covers.
-    is_peak = residual**2 > _CERTAIN**2 * robust_mean(residual**2, is_live)
-    is_peaked = ~calibrated & (jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2))
+    is_peak = residual**2 > CERTAIN**2 * robust_mean(residual**2, is_live)
+    is_peaked = ~state.calibrated & (jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2))
 
     baselines = is_live * jnp.eye(parts[1], dtype=y.dtype).repeat(y.size // parts[1], axis=1)
     has_baseline = jnp.stack([_is_along(ones, residual, y, rows) for ones in baselines]).any()
@@ -70,10 +68,13 @@ def diagnose(
     is_clipped = (cut > run.sound.noise_var) & ~survey.is_pointwise
     is_clipped &= jnp.sum(residual**2) > _EXACT * rows * cut
     status = first_status(
+        (jnp.abs(state.shift) > alignment.HARMFUL, Status.MISALIGNED),
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),
         (is_clipped, Status.SATURATED),
+        (state.is_truncated, Status.TRUNCATED),
         (is_peaked | is_unexplained, Status.UNEXPLAINED),
+        (state.lessons.is_contradicted, Status.INCONSISTENT),
         default=run.status,
     )
     # What was taken for noise may then all be signal that x lacks.

@@ -8,16 +8,16 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import alignment, patches, screen, spikes, vamp
+from vampjax.default import patches, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.lessons import Lessons
 from vampjax.default.progress import (
     ADMM,
-    ALIGN,
     BLUR,
     COMPARE,
+    GEOMETRY,
     NONE,
     RETRY,
     SCREEN,
@@ -26,7 +26,14 @@ from vampjax.default.progress import (
     fresh_run,
 )
 from vampjax.default.saturation import saturation
-from vampjax.default.second_stage import align, compare, end_admm, retry, review_blur, start_admm
+from vampjax.default.second_stage import (
+    check_geometry,
+    compare,
+    end_admm,
+    retry,
+    review_blur,
+    start_admm,
+)
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
@@ -35,7 +42,7 @@ from vampjax.problem.outliers import row_variances
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, survey
 from vampjax.programs import Program, program
-from vampjax.solution import RUNNING, Solution, Status, first_status
+from vampjax.solution import RUNNING, Solution, Status
 from vampjax.stopping import rounding
 
 # In standard deviations. VAMP's residuals are Gaussian, so one row in 10⁹ gets there by chance.
@@ -84,7 +91,9 @@ def _opening(
         calibrated=jnp.asarray(True),
         is_admm=jnp.asarray(False),
         lessons=Lessons.start(inputs.y),
+        pending=Lessons.start(inputs.y),
         shift=jnp.zeros((), inputs.y.dtype),
+        is_truncated=jnp.asarray(False),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -157,14 +166,8 @@ def _finish(inputs: Inputs, found: Survey, state: Progress) -> Solution:
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     clipping = saturation(setup.problem)
-    judged = diagnose(setup.problem, inputs.A.parts, found, run, state.calibrated, clipping.loss)
+    judged = diagnose(setup.problem, inputs.A.parts, found, state, clipping.loss)
     run = choose(is_examined, judged, run)
-    status = first_status(
-        (is_examined & (jnp.abs(state.shift) > alignment.HARMFUL), Status.MISALIGNED),
-        (verdict.is_ok(run) & state.lessons.is_contradicted, Status.INCONSISTENT),
-        default=run.status,
-    )
-    run = run._replace(status=status)
     calibrated = state.calibrated & ~(is_examined & clipping.is_present)
     solution = verdict.solution(inputs, setup, run, calibrated, state.is_wild)
     return solution.replace(shift=state.shift)
@@ -193,7 +196,7 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
-    state = _repeat(ALIGN, lambda state: align(inputs, state), state)
+    state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm
     ending = Ending(view, state.is_gross, state.is_wild, *ends)

@@ -11,7 +11,7 @@ from vampjax.driver import Call, Run
 from vampjax.prior import Prior
 from vampjax.problem.setup import Inputs, Setup
 
-SCREEN, VAMP, ADMM, BLUR, RETRY, COMPARE, ALIGN, NONE = range(8)
+SCREEN, VAMP, ADMM, BLUR, RETRY, COMPARE, GEOMETRY, NONE = range(8)
 
 
 class Progress(NamedTuple):
@@ -24,7 +24,9 @@ class Progress(NamedTuple):
     calibrated: Array
     is_admm: Array  # `run` ended in that stage
     lessons: Lessons
+    pending: Lessons  # for a repeat, if one is due
     shift: Array  # from `alignment`
+    is_truncated: Array
     vamp: VampEnd
     admm: AdmmEnd
 

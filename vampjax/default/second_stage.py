@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax import verdict
-from vampjax.default import admm, alignment, blur, clusters, contradiction
+from vampjax.default import admm, alignment, blur, clusters, contradiction, truncation
 from vampjax.default.auto import Auto
 from vampjax.default.ending import AdmmEnd
-from vampjax.default.progress import ADMM, ALIGN, BLUR, COMPARE, NONE, RETRY, Progress, fresh_run
+from vampjax.default.progress import ADMM, BLUR, COMPARE, GEOMETRY, NONE, RETRY, Progress, fresh_run
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
 from vampjax.problem.base import Problem
@@ -35,7 +35,7 @@ def start_admm(
 
 
 def _last_stage(inputs: Inputs, problem: Problem) -> Array:
-    return jnp.where(alignment.can_show(inputs.A, problem), ALIGN, NONE).astype(jnp.int32)
+    return jnp.where(alignment.can_show(inputs.A, problem), GEOMETRY, NONE).astype(jnp.int32)
 
 
 @program(is_optimised=False)
@@ -45,9 +45,14 @@ def end_admm(
     end, run = loop.state, admm.conclude(stage, *loop)
     problem = stage.setup.without(end.rows.is_wild).problem
     run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
-    is_suspect = clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
-    has_clusters = jnp.any(is_suspect & problem.live_rows)
-    variance = contradiction.variance(problem, end.point.fit, run.sound.noise_var)
+    # A spike that stood out from the start may be several bins wide, and still be one event.
+    is_near = clusters.beyond_chance(inputs, end.rows.is_wild & (stage.peaks == 0))
+    is_near |= clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
+    is_suspect = clusters.to_leave_out(is_near, end.rows.is_wild, problem)
+    has_clusters = jnp.any(is_suspect)
+    variance = contradiction.variance(
+        stage.setup.problem, end.rows.is_wild, end.point.fit, run.sound.noise_var
+    )
     is_contradicted = (variance > 0) & ~has_clusters & ~stage.call.has_noise_model
     following = jnp.select(
         [
@@ -59,14 +64,14 @@ def end_admm(
         [COMPARE, NONE, BLUR, RETRY],
         _last_stage(inputs, problem),
     )
-    learned = state.lessons.next(
+    pending = state.lessons.next(
         variance=variance * is_contradicted,
         is_suspect=state.lessons.is_suspect | is_suspect,
         is_contradicted=is_contradicted,
     )
     return state._replace(
         stage=following.astype(jnp.int32),
-        lessons=choose(following == RETRY, learned, state.lessons),
+        pending=pending,
         run=run,
         is_wild=state.is_gross | end.rows.is_wild,
         calibrated=run.iteration == 0,
@@ -80,34 +85,31 @@ def review_blur(inputs: Inputs, call: Call, state: Progress) -> Progress:
     """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
     setup, run = state.setup(inputs), state.run
     is_wild = state.is_wild & ~state.is_gross
-    run, lessons, is_repeated = blur.review(inputs, setup, call, run, is_wild, state.lessons)
-    gross = state.is_gross & ~lessons.is_signal
-    return state._replace(
-        stage=jnp.where(is_repeated, ADMM, NONE).astype(jnp.int32),
-        run=choose(is_repeated, fresh_run(inputs.setup(~gross), call, run.capacity), run),
-        is_gross=gross,
-        lessons=lessons,
-    )
+    run, pending, is_repeated = blur.review(inputs, setup, call, run, is_wild, state.lessons)
+    stage = jnp.where(is_repeated, RETRY, NONE).astype(jnp.int32)
+    return state._replace(stage=stage, run=run, pending=pending)
 
 
 @program(is_optimised=False)
 def retry(inputs: Inputs, call: Call, state: Progress) -> Progress:
-    run = fresh_run(inputs.setup(~state.is_gross), call, state.run.capacity)
-    return state._replace(stage=jnp.int32(ADMM), run=run)
+    gross = state.is_gross & ~state.pending.is_signal
+    run = fresh_run(inputs.setup(~gross), call, state.run.capacity)
+    return state._replace(stage=jnp.int32(ADMM), run=run, is_gross=gross, lessons=state.pending)
 
 
 @program(is_optimised=False)
 def compare(inputs: Inputs, earlier: Progress, latest: Progress) -> Progress:
     """Contradictions that did not matter are no reason for a smoother x, nor for an alarm."""
-    lessons = earlier.lessons._replace(
-        variance=jnp.zeros_like(earlier.lessons.variance), is_contradicted=jnp.asarray(False)
-    )
     has_mattered = contradiction.has_mattered(earlier.run.sound.x, latest.run.sound.x)
-    state = choose(has_mattered, latest, earlier._replace(lessons=lessons))
+    state = choose(has_mattered, latest, earlier)
     return state._replace(stage=_last_stage(inputs, state.setup(inputs).problem))
 
 
 @program(is_optimised=Inputs.is_large)
-def align(inputs: Inputs, state: Progress) -> Progress:
-    shift = alignment.shift(inputs.A, state.setup(inputs).problem, state.run.sound.x)
-    return state._replace(stage=jnp.int32(NONE), shift=shift)
+def check_geometry(inputs: Inputs, state: Progress) -> Progress:
+    problem, x = state.setup(inputs).problem, state.run.sound.x
+    return state._replace(
+        stage=jnp.int32(NONE),
+        shift=alignment.shift(inputs.A, problem, x),
+        is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
+    )

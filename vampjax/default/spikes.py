@@ -111,10 +111,10 @@ def uncorroborated(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     # Each is judged among peaks of its own width. Wider ones hold more of the object's ridges.
     _, marks, stripes = _heights(inputs, is_kept)
     is_lone = _at_own_width(lax.map(is_alone, marks * (stripes == 0)), marks)
-    is_defect = jnp.where(
+    is_defect = lax.cond(
         survey.is_local,
-        are_stripes_too_sharp(inputs, is_kept, stripes * survey.is_local),
-        ~_is_sole_witness(inputs, stripes != 0),
+        lambda: jnp.full_like(is_kept, are_stripes_too_sharp(inputs, is_kept, stripes)),
+        lambda: ~_is_sole_witness(inputs, stripes != 0),
     )
     # A stripe's rays touch a circle, on which they would back each other up.
     return jnp.where(stripes != 0, is_defect, is_lone)

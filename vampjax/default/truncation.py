@@ -1,0 +1,55 @@
+"""An object that reaches beyond x, so that the rays of a scan hold more than x has room for.
+
+x piles the excess up along the outermost rays, as a bright rim, and the residual stays small. But a
+real object does not know where the detector ends, so its projections have no step there.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vampjax.operators.flat import Flat, ratio
+from vampjax.problem.base import Problem
+from vampjax.problem.outliers import mean_over
+
+# The step's mean square, against that on the other rays. A tube that fills the field reaches 4.
+_SHARPER = 6
+# What remains of it then, against y's. A disc that fills the field reaches half of this.
+_HARMFUL = 0.01
+
+
+def _curvature(values: Array, axis: int) -> Array:
+    """The second difference, with the ends continued level."""
+    widths = [(int(other == axis),) * 2 for other in range(values.ndim)]
+    return jnp.diff(jnp.pad(values, widths, mode="edge"), 2, axis)
+
+
+def _outermost(is_live: Array, axis: int) -> Array:
+    before = jnp.cumsum(is_live, axis)
+    return is_live & ((before == 1) | (before == is_live.sum(axis, keepdims=True)))
+
+
+def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
+    """`is_live` includes the wild rows, which `problem` leaves out."""
+    shape, picture = A.operator.output_shape, A.operator.input_shape
+    if A.parts != (1, 1) or min(len(shape), len(picture)) < 2:
+        return jnp.asarray(False)
+    # The projection of x's Laplacian is the curvature of its projection, also past the last ray.
+    laplacian = jnp.stack([_curvature(x.reshape(picture), a) for a in range(len(picture))]).sum(0)
+    curvature, fitted, lengths = lax.map(A, jnp.stack([laplacian.ravel(), x, jnp.ones_like(x)]))
+    step = (problem.y - fitted) * problem.live_rows - curvature
+    drop = jnp.maximum(step * jnp.sign(jnp.sum(problem.y)), 0)
+
+    def examine(axis: int) -> tuple[Array, Array]:
+        is_end = _outermost(is_live.reshape(shape), axis).ravel()
+        is_inner = is_live & ~is_end
+        own = _curvature(fitted.reshape(shape), axis).ravel() * is_inner
+        # Where the detector is wider than x, most end rays only graze a corner.
+        weights = is_end * jnp.stack([jnp.ones_like(lengths), jnp.abs(lengths)])
+        excess = ratio(weights @ drop**2, weights.sum(1)).max() - _SHARPER * mean_over(
+            step**2, is_inner
+        )
+        return ratio(own @ curvature, jnp.linalg.norm(own)), excess
+
+    # That holds along the detector, and not from view to view.
+    likeness, excess = map(jnp.stack, zip(*map(examine, range(len(shape))), strict=True))
+    return excess[jnp.argmax(likeness)] > _HARMFUL * mean_over(problem.y**2, problem.live_rows)
