@@ -46,6 +46,11 @@ def test_an_object_that_fills_the_field_raises_no_alarm_nor_does_a_hot_outer_bin
     assert not is_truncated(SCAN, np.where(is_wild, 1e6, y), x, is_wild)
 
 
+def test_a_scene_that_is_brightest_at_its_border_raises_no_alarm():
+    A, x = vj.radon(SHAPE, SCAN.angles), np.exp(np.indices(SHAPE)[1] / 12 - 5)
+    assert not is_truncated(A, A(x), x, np.zeros(A.output_shape, bool))
+
+
 @pytest.mark.parametrize("arrange", [jnp.asarray, jnp.transpose, jnp.negative])
 def test_the_rim_of_least_squares_shows_in_any_layout_and_sign(arrange):
     y = arrange(vj.radon((96, 96), SCAN.angles, 64)(np.hypot(*np.indices((96, 96)) - 47.5) < 44))

@@ -13,7 +13,7 @@ from vampjax.problem.outliers import mean_over
 
 # The step's mean square, against that on the other rays. A tube that fills the field reaches 4.
 _SHARPER = 6
-# What remains of it then, against y's. A disc that fills the field reaches half of this.
+# What then remains, against y's there or overall. A disc that fills the field reaches half of it.
 _HARMFUL = 0.01
 
 
@@ -38,6 +38,7 @@ def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
     curvature, fitted, lengths = lax.map(A, jnp.stack([laplacian.ravel(), x, jnp.ones_like(x)]))
     step = (problem.y - fitted) * problem.live_rows - curvature
     drop = jnp.maximum(step * jnp.sign(jnp.sum(problem.y)), 0)
+    energy = mean_over(problem.y**2, problem.live_rows)
 
     def examine(axis: int) -> tuple[Array, Array]:
         is_end = _outermost(is_live.reshape(shape), axis).ravel()
@@ -45,11 +46,11 @@ def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
         own = _curvature(fitted.reshape(shape), axis).ravel() * is_inner
         # Where the detector is wider than x, most end rays only graze a corner.
         weights = is_end * jnp.stack([jnp.ones_like(lengths), jnp.abs(lengths)])
-        excess = ratio(weights @ drop**2, weights.sum(1)).max() - _SHARPER * mean_over(
-            step**2, is_inner
-        )
-        return ratio(own @ curvature, jnp.linalg.norm(own)), excess
+        squares, sizes = ratio(jnp.stack([drop, fitted]) ** 2 @ weights.T, weights.sum(1))
+        excess = squares - _SHARPER * mean_over(step**2, is_inner)
+        is_harmful = jnp.any(excess > _HARMFUL * jnp.maximum(sizes, energy))
+        return ratio(own @ curvature, jnp.linalg.norm(own)), is_harmful
 
-    # That holds along the detector, and not from view to view.
-    likeness, excess = map(jnp.stack, zip(*map(examine, range(len(shape))), strict=True))
-    return excess[jnp.argmax(likeness)] > _HARMFUL * mean_over(problem.y**2, problem.live_rows)
+    # The two curvatures agree along the detector, and not from view to view.
+    likeness, is_harmful = map(jnp.stack, zip(*map(examine, range(len(shape))), strict=True))
+    return is_harmful[jnp.argmax(likeness)]
