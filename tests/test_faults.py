@@ -108,6 +108,19 @@ def test_vamp_sets_spikes_aside_and_stays_calibrated(size, is_told):
     assert "outliers" in repr(sol)
 
 
+@pytest.mark.parametrize("fill", [None, 1e6, np.finfo(np.float32).min])
+def test_fill_values_are_named_on_any_row_and_the_noise_of_a_weak_row_is_not(fill):
+    rng = np.random.default_rng(0)
+    gains = np.repeat([1e-4, 1], [5, 395])
+    matrix = (gains[:, None] * rng.standard_normal((400, 1000)) / 20).astype(np.float32)
+    x = rng.standard_normal(1000) * (rng.random(1000) < 0.08)
+    is_wild = np.isin(np.arange(400), [] if fill is None else [0, 50, 60])
+    y = np.where(is_wild, fill or 0, matrix @ x + 0.01 * rng.standard_normal(400))
+    sol = vj.solve(vj.as_operator(matrix), y.astype(np.float32), vj.sparse())
+    assert_array_equal(sol.outliers, is_wild)
+    assert nmse_db(sol.x, x) < -38
+
+
 @pytest.mark.parametrize("matrix", [np.eye(500), np.eye(500) + np.eye(500, k=1)])
 def test_a_sparse_signals_own_spikes_are_not_outliers(matrix):
     x = np.arange(500) % 50 == 7

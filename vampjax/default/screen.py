@@ -6,7 +6,7 @@ from jax import Array
 from vampjax.driver import Call
 from vampjax.operators.flat import ratio
 from vampjax.prior import Prior
-from vampjax.problem.outliers import beyond_gap
+from vampjax.problem.outliers import beyond_gap, mean_over
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 
@@ -16,9 +16,14 @@ _SHOWN_AT = 6
 
 def suspects(inputs: Inputs, survey: Survey) -> Array:
     parts = inputs.A.parts[1]
+    heights = jnp.abs(inputs.y).reshape(parts, -1).max(0)
+    is_counted = inputs.live_rows.reshape(parts, -1).any(0) & jnp.isfinite(heights)
+    # The largest float, a common fill value, can overflow here, and then ranks as it should.
     sizes = jnp.abs(ratio(inputs.y, jnp.sqrt(survey.reach))).reshape(parts, -1).max(0)
-    is_live = inputs.live_rows.reshape(parts, -1).any(0)
-    return jnp.tile(beyond_gap(sizes, is_live & jnp.isfinite(sizes)), parts) & inputs.live_rows
+    is_apart = beyond_gap(sizes, is_counted)
+    # Noise alone sets a weak row apart, such as a ray that grazes a corner, but leaves it small.
+    is_large = heights > mean_over(heights, is_counted & ~is_apart)
+    return jnp.tile(is_apart & is_large, parts) & inputs.live_rows
 
 
 def convicted(inputs: Inputs, call: Call, is_suspect: Array) -> Array:
