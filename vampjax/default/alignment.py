@@ -36,7 +36,7 @@ def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:
 
 def can_show(A: Flat, problem: Problem) -> Array:
     """Whether y is smooth along some axis, so that a shift acts as its slope."""
-    y, is_live = problem.y, problem.live_rows
+    y, is_live = ratio(problem.y, A.unweighted()[1]), problem.live_rows
     squares = [jnp.nanmean(slope**2) for slope in _slopes(A, y, is_live)]
     variance = mean_over((y - mean_over(y, is_live)) ** 2, is_live)
     return jnp.any(jnp.asarray(squares) < _SMOOTH * variance)
@@ -44,8 +44,8 @@ def can_show(A: Flat, problem: Problem) -> Array:
 
 def shift(A: Flat, problem: Problem, x: Array) -> Array:
     """How many entries later y comes than A's model of it, or 0 if the residual does not show."""
-    fitted = problem.A(x)
-    if not (slopes := _slopes(A, fitted, problem.live_rows)):
+    fitted, weights = problem.A(x), A.unweighted()[1]
+    if not (slopes := _slopes(A, ratio(fitted, weights), problem.live_rows)):
         return jnp.zeros((), x.dtype)
 
     def fit(slope: Array) -> tuple[Array, Array]:
@@ -56,5 +56,5 @@ def shift(A: Flat, problem: Problem, x: Array) -> Array:
         share = ratio(energy, residual @ residual)
         return size, share * (share > _SHARE)
 
-    sizes, shares = lax.map(fit, jnp.stack(slopes))
+    sizes, shares = lax.map(fit, jnp.stack(slopes) * weights)
     return jnp.where(shares.max() > 0, sizes[shares.argmax()], 0)

@@ -31,6 +31,11 @@ def _axes(inputs: Inputs) -> list[int]:
     return [axis for axis, side in enumerate(shape) if is_real and side > 4 * _LONE]
 
 
+def _as_measured(inputs: Inputs) -> tuple[Inputs, Array]:
+    A, weights = inputs.A.unweighted()
+    return inputs.replace(A=A, y=ratio(inputs.y, weights)), weights
+
+
 def _rises(values: Array, axis: int) -> Array:
     """From the entries 1 to `_WIDEST` places before and after, as (distance, side, entry)."""
     widths = [(_WIDEST * (a == axis),) * 2 for a in range(values.ndim)]
@@ -84,10 +89,11 @@ def peaks(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     """How far each suspect stands out, in the units of y, and 0 for other entries."""
     if not _axes(inputs):
         return jnp.zeros_like(inputs.y)
+    inputs, weights = _as_measured(inputs)
     heights, marks, stripes = _heights(inputs, is_kept)
     # Under a blur a lone peak may be a star. Under a mask no other row could vouch for a line.
     heights = _at_own_width(heights, marks) * ((stripes != 0) | ~survey.is_local)
-    return jnp.where(heights == 0, stripes, heights) * ~survey.is_pointwise
+    return jnp.where(heights == 0, stripes, heights) * weights * ~survey.is_pointwise
 
 
 def _is_sole_witness(inputs: Inputs, is_stripe: Array) -> Array:
@@ -101,6 +107,7 @@ def uncorroborated(inputs: Inputs, survey: Survey, is_kept: Array) -> Array:
     """The suspects whose rays meet few others in any one point, as those of a dense grain do."""
     if not _axes(inputs):
         return jnp.zeros_like(is_kept)
+    inputs, _ = _as_measured(inputs)
 
     def is_alone(heights: Array) -> Array:
         back = inputs.A.adjoint(heights)

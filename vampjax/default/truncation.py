@@ -35,10 +35,13 @@ def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
         return jnp.asarray(False)
     # The projection of x's Laplacian is the curvature of its projection, also past the last ray.
     laplacian = jnp.stack([_curvature(x.reshape(picture), a) for a in range(len(picture))]).sum(0)
-    curvature, fitted, lengths = lax.map(A, jnp.stack([laplacian.ravel(), x, jnp.ones_like(x)]))
-    step = (problem.y - fitted) * problem.live_rows - curvature
-    drop = jnp.maximum(step * jnp.sign(jnp.sum(problem.y)), 0)
-    energy = mean_over(problem.y**2, problem.live_rows)
+    signals = jnp.stack([laplacian.ravel(), x, jnp.ones_like(x)])
+    curvature, fitted, lengths = lax.map(A.unweighted()[0], signals)
+    # The residual keeps its weights, so that a noisy end ray cannot pass for a step.
+    residual = problem.y - problem.A(x)
+    step, y = residual - curvature, (fitted + residual) * problem.live_rows
+    drop = jnp.maximum(step * jnp.sign(jnp.sum(y)), 0)
+    energy = mean_over(y**2, problem.live_rows)
 
     def examine(axis: int) -> tuple[Array, Array]:
         is_end = _outermost(is_live.reshape(shape), axis).ravel()

@@ -124,7 +124,9 @@ def _refine(
     fit = Fit(detector.A(found.x) + found.offset, found.mse * norms, state.stand_in)
     if detector.learns_noise:
         data = _relearned(data, fit, is_exact & ~found.outliers & found.calibrated)
-    following = noise.next(data, fit)
+    # A wild value must not set the others' variances, and stays itself so as to be judged again.
+    tame = noise.next(data._replace(values=jnp.where(found.outliers, fit.mean, data.values)), fit)
+    following = tame._replace(values=jnp.where(found.outliers, fit.used.values, tame.values))
 
     has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * found.mse
     is_due = has_moved & jnp.any(fit.used.is_present & ~is_exact)

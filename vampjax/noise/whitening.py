@@ -61,6 +61,9 @@ class Whitened(Operator):
     def support(self) -> Array | None:
         return self.inner.support()
 
+    def _unweighted(self) -> tuple[Operator, Array]:
+        return self.inner, self.whitener.weights
+
     def _partition(self) -> Partition | None:
         # The mean that is removed ties all blocks together.
         return None if self.whitener.fits_offset else self.inner._partition()

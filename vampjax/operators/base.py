@@ -108,6 +108,10 @@ class Operator(struct.PyTreeNode):
         """The blocks of x that are measured apart, if the operator knows of any."""
         return None
 
+    def _unweighted(self) -> "tuple[Operator, Array] | None":
+        """The instrument and a weight per entry of y, if the operator is that, whitened."""
+        return None
+
     @property
     def is_real(self) -> bool:
         """A real operator takes complex arrays too, one part at a time."""

@@ -128,6 +128,12 @@ class Flat(struct.PyTreeNode):
         values = unflatten(self._scaled(y), self.operator.output_shape)
         return self._stretched(flatten(self.operator.adjoint(values)))
 
+    def unweighted(self) -> tuple["Flat", Array]:
+        """The instrument itself, and each row's weight. Only its y can be expected to be smooth."""
+        if (found := self.operator._unweighted()) is None:
+            return self, jnp.ones(self.rows, self.gain.dtype)
+        return self.replace(operator=found[0]), jnp.tile(found[1].ravel(), self.parts[1])
+
     def spectrum(self) -> Spectrum | None:
         known = self.operator.spectrum()
         if known is None or self.scales is not None:
