@@ -10,7 +10,7 @@ from vampjax.default.lessons import Lessons
 from vampjax.default.points import rows_in_company, rows_of_points
 from vampjax.default.response import frequency_response
 from vampjax.driver import Call, Run
-from vampjax.operators.flat import choose
+from vampjax.operators.flat import choose, ratio
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.solution import Status, first_status
 
@@ -28,15 +28,17 @@ def review(
     `is_wild` marks the rows that this run set aside.
     """
     A, problem, x, noise_var = inputs.A, setup.problem, run.sound.x, run.sound.noise_var
-    response, is_blur = frequency_response(A, call.key)
+    plain, weights = A.unweighted()
+    response, is_blur = frequency_response(plain, call.key)
     fitted = A(x)
     missed = jnp.where(inputs.live_rows, inputs.y / setup.y_unit - fitted, 0)
     residual = jnp.where(problem.live_rows, missed, 0)
 
-    is_star = inputs.whole_entries(rows_of_points(A, missed)) & inputs.live_rows
+    as_measured = ratio(missed, weights)
+    is_star = inputs.whole_entries(rows_of_points(plain, as_measured)) & inputs.live_rows
     has_lost_stars = is_blur & jnp.any(is_star & ~problem.live_rows)
     # Stars that overlap fail that test, so from then on only lone entries can be wild.
-    is_star |= inputs.whole_entries(rows_in_company(A, missed))
+    is_star |= inputs.whole_entries(rows_in_company(plain, as_measured))
 
     average, bright = shot.variances(A, response, fitted, residual, problem.live_rows)
     is_uneven = bright > jnp.maximum(_UNEVEN * average, _UNDERRATED * noise_var)
@@ -51,7 +53,7 @@ def review(
     # A noise model's next pass weighs the rows, which does better than one variance can.
     may_repeat = is_blur & ~has_lost_stars & ~has_clusters & ~(call.has_noise_model & is_uneven)
     is_uneven &= may_repeat
-    shared = equivalent_variance(A, inputs.channels, x, residual)
+    shared = equivalent_variance(plain, inputs.channels, x, residual)
     # Amplified noise fills the holes of the rows set aside, and so passes for shared noise.
     is_shared = may_repeat & ~is_uneven & ~lessons.is_correlated & (shared > noise_var)
     is_correlated = lessons.is_correlated | is_shared

@@ -129,10 +129,15 @@ class Flat(struct.PyTreeNode):
         return self._stretched(flatten(self.operator.adjoint(values)))
 
     def unweighted(self) -> tuple["Flat", Array]:
-        """The instrument itself, and each row's weight. Only its y can be expected to be smooth."""
+        """The instrument without a whitening, and the rows' weights, at a mean square of 1.
+
+        Weights make a sinogram rough and a blur uneven, so checks of either shape need this.
+        """
         if (found := self.operator._unweighted()) is None:
             return self, jnp.ones(self.rows, self.gain.dtype)
-        return self.replace(operator=found[0]), jnp.tile(found[1].ravel(), self.parts[1])
+        operator, weights = found[0], jnp.tile(found[1].ravel(), self.parts[1])
+        typical = jnp.sqrt(jnp.mean(weights**2, where=weights > 0))
+        return self.replace(operator=operator, gain=self.gain / typical), weights / typical
 
     def spectrum(self) -> Spectrum | None:
         known = self.operator.spectrum()
