@@ -61,7 +61,8 @@ _MESSAGES = {
         "x is the last sound iterate. Try the denoiser alone on a noisy signal."
     ),
     Status.NONFINITE_MEASUREMENTS: (
-        "y holds NaN or Inf. If those entries are missing, give them a noise_var of inf, "
+        "y holds NaN or Inf, or numbers too large for the precision in use. "
+        "If those entries are missing, give them a noise_var of inf, "
         "or mask them with numpy.ma.masked_invalid."
     ),
     Status.INVALID_NOISE_VAR: "noise_var is negative or not finite. Pass None to have it learned.",
