@@ -12,6 +12,7 @@ import vampjax as vj
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 PRIOR = vj.bernoulli_gaussian(0.05, 1.0)
+SCAN = vj.radon((64, 64), np.pi * np.arange(20) / 20, 64)
 
 
 class Sparse(NamedTuple):

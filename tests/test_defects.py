@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blurs import KERNELS, best_ridge_psnr, deblur, patched, spotlit
-from common import camera, noisy
+from common import SCAN, camera, noisy
 from stress_parts.grid import small_image
 from support.problems import psnr
 
@@ -20,7 +20,6 @@ from vampjax.solution import Status
 
 SHAPE = 64, 64
 BLURS = [vj.convolution(shape(1.0) / shape(1.0).sum(), SHAPE) for shape in KERNELS]
-SCAN = vj.radon(SHAPE, np.pi * np.arange(20) / 20, 64)
 
 
 def inputs_of(A, y):

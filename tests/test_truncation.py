@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import camera, noisy
+from common import SCAN, camera, noisy
 from stress_parts.grid import small_image
 from support.problems import psnr
 
@@ -16,7 +16,6 @@ from vampjax.solution import Status
 
 SHAPE = 64, 64
 RADII = np.hypot(*np.indices(SHAPE) - 31.5)
-SCAN = vj.radon(SHAPE, np.pi * np.arange(20) / 20, 64)
 
 
 @jax.jit

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from blurs import KERNELS, spotlit, starry
-from common import camera
+from common import SCAN, camera
 from numpy.testing import assert_allclose, assert_array_equal
 from support.problems import psnr
 
@@ -14,7 +14,6 @@ from vampjax import Status
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.flat import Flat
 
-SCAN = vj.radon((64, 64), np.pi * np.arange(20) / 20, 64)
 KERNEL = KERNELS[0](1.5) / KERNELS[0](1.5).sum()
 BLUR = vj.convolution(KERNEL, (64, 64))
 
