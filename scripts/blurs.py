@@ -34,7 +34,9 @@ WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
 # The share of the picture that is not black.
 LIT = {"photon noise": 1, "photon noise, 80% black": 0.2}
 FILLS = {"patches of 1000": 1000, "patches of 2": 2}
-ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS
+# Whether the picture loses its rim after a blur that sees darkness beyond it.
+CROPPED = {"a crop of a larger scene": True, "darkness beyond the borders": False}
+ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS, *CROPPED
 
 
 def best_ridge_psnr(kernel: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
@@ -79,8 +81,10 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     noise = scipy.ndimage.gaussian_filter(noise, SMOOTHING.get(error, 0), mode="wrap")
     if error == "stars":
         x, sigma = starry(x, rng.integers(5, 60), rng), sigma / 10
-    clean = scipy.ndimage.convolve(x, true, mode="wrap")
+    clean = scipy.ndimage.convolve(x, true, mode="constant" if error in CROPPED else "wrap")
     y = clean + sigma * noise / noise.std()
+    if CROPPED.get(error):
+        x, y = (picture[REACH:-REACH, REACH:-REACH] for picture in (x, y))
     if error in LIT:
         y = rng.poisson(np.maximum(clean, 0) / (2 * sigma) ** 2) * (2 * sigma) ** 2
     if error.startswith("JPEG"):

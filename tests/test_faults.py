@@ -27,16 +27,14 @@ from vampjax.problem.outliers import ascending, beyond_gap, robust_mean
 from vampjax.problem.survey import survey
 
 ALARMS = {
-    "mirrored borders": Status.AMPLIFIED,
-    "dark borders": Status.AMPLIFIED,
     "correlated noise": Status.CORRELATED,
     "complex object": Status.COMPLEX_SIGNAL,
     "prior 100× too narrow": Status.UNEXPLAINED,
     "denoiser near 0": Status.UNEXPLAINED,
     "baseline": Status.BASELINE,
 }
-CURABLE = "hot", "spikes", "noise_var", "correlated noise, given", "units", "huge"
-CURED = [name for name in FAULTS if name.startswith(CURABLE)]
+CURABLE = "borders", "hot", "spikes", "noise_var", "correlated noise, given", "units", "huge"
+CURED = [name for name in FAULTS if any(word in name for word in CURABLE)]
 
 
 @pytest.mark.slow
@@ -183,7 +181,10 @@ def test_a_true_image_never_passes_for_amplified_errors(kind):
 
 @pytest.mark.slow
 def test_wrong_borders_that_the_denoiser_flattens_are_still_named(data):
-    assert check_fault("mirrored borders", fault_image(data, 5), 5)["status"] == Status.AMPLIFIED
+    _, y, denoiser, x, _ = blurred(fault_image(data, 5), np.random.default_rng(5), "constant")
+    with pytest.warns(vj.SolveWarning):
+        sol = vj.solve(vj.convolution(KERNEL, x.shape, boundary="reflect"), y, denoiser)
+    assert sol.status == Status.AMPLIFIED
 
 
 @pytest.mark.slow

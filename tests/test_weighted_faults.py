@@ -4,7 +4,7 @@ import defects
 import numpy as np
 import pytest
 import scipy.ndimage
-from blurs import KERNELS, spotlit, starry
+from blurs import KERNELS, best_ridge_psnr, spotlit, starry
 from common import SCAN, camera
 from numpy.testing import assert_allclose, assert_array_equal
 from support.problems import psnr
@@ -81,10 +81,14 @@ def test_wild_counts_do_not_raise_the_variance_of_the_others():
 
 
 @pytest.mark.slow
-def test_wrong_borders_of_a_blur_are_named():
-    y, variances = unevenly_noisy(scipy.ndimage.convolve(camera(), KERNEL, mode="reflect"))
+def test_wrong_borders_of_a_blur_are_left_out_or_named():
+    y, variances = unevenly_noisy(scipy.ndimage.convolve(camera(), KERNEL, mode="constant"))
+    sol = vj.solve(BLUR, y, vj.dncnn(), variances)
+    assert sol.outliers[0].all()
+    assert psnr(sol.x, camera()) > best_ridge_psnr(KERNEL, y, camera()) + 1
+    mirroring = vj.convolution(KERNEL, y.shape, boundary="reflect")
     with pytest.warns(vj.SolveWarning):
-        assert vj.solve(BLUR, y, vj.dncnn(), variances).status == Status.AMPLIFIED
+        assert vj.solve(mirroring, y, vj.dncnn(), variances).status == Status.AMPLIFIED
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import patches, screen, spikes, vamp
+from vampjax.default import borders, patches, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -162,6 +162,13 @@ def _end_vamp(
 
 
 @program(is_optimised=False)
+def _mark(offered: Array, used: Array, state: Progress) -> Progress:
+    """Rows at the borders were dead to the stages, so that none could let them back in."""
+    is_border = offered & ~used
+    return state._replace(is_gross=state.is_gross | is_border, is_wild=state.is_wild | is_border)
+
+
+@program(is_optimised=False)
 def _finish(inputs: Inputs, found: Survey, state: Progress) -> Solution:
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
@@ -191,12 +198,15 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         state = _repeat(COMPARE, lambda state: compare(inputs, runs.earlier, state), state)
         return _Runs(state, ended)
 
-    found = _survey(inputs, call)
+    found, offered = _survey(inputs, call), inputs.live_rows
+    inputs = borders.trimmed(inputs, found, call)
     state = _begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
     state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
+    if inputs.live_rows is not offered:
+        state = _mark(offered, inputs.live_rows, state)
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
