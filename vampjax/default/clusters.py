@@ -12,7 +12,7 @@ from jax import Array, lax
 from vampjax.denoisers.planes import is_multichannel
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
-from vampjax.problem.outliers import mean_over
+from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
 
 # Shorter slices of y hold several wild rows by chance.
@@ -21,6 +21,8 @@ _SHORTEST = 16
 _SHARE, _EXCESS = 1 / 8, 4
 # A smaller share will do if its odds against chance have this logarithm.
 _EVIDENCE = 10
+# In standard deviations, and a share of a slice. A sound x misses a tenth of one by so much.
+_MISSED, _LEAN = 3, 1 / 4
 # How far the middle of a patch may lie from its rim.
 _RADIUS = 3
 
@@ -64,6 +66,21 @@ def beyond_chance(inputs: Inputs, is_wild: Array) -> Array:
     excess = ratio(counts, expected)
     evidence = counts * jnp.log(jnp.maximum(excess, 1)) - counts + expected
     return jnp.any((excess > _EXCESS) & (evidence > _EVIDENCE), 0) & inputs.live_rows
+
+
+def lopsided(inputs: Inputs, marks: Array) -> Array:
+    """The slices of a real y whose `marks`, from −1 to 1, lean to one side. Noise does not."""
+    if inputs.A.parts[1] > 1:
+        return jnp.zeros_like(inputs.live_rows)
+    axes = range(len(inputs.A.operator.output_shape))
+    means = jnp.stack([slice_means(inputs, marks, axis) for axis in axes])
+    return jnp.any(jnp.abs(means) > _LEAN, 0) & inputs.live_rows
+
+
+def absorbed(inputs: Inputs, residual: Array, is_fitted: Array) -> Array:
+    """The slices of which x has taken in so much that none of their rows is wild any more."""
+    is_missed = is_fitted & (residual**2 > _MISSED**2 * robust_mean(residual**2, is_fitted))
+    return lopsided(inputs, jnp.sign(residual) * is_missed)
 
 
 def in_patches(inputs: Inputs, is_wild: Array) -> Array:

@@ -20,9 +20,9 @@ _MARGIN = 4
 _MOVED = 0.01
 
 
-def variance(problem: Problem, is_wild: Array, fit: Array, noise_var: Array) -> Array:
-    """The variance at which to solve again if the linear `fit` leaves contradictions, or else 0."""
-    y, fitted, is_tame = problem.y, problem.A(fit), problem.live_rows & ~is_wild
+def variance(problem: Problem, is_wild: Array, fitted: Array, noise_var: Array) -> Array:
+    """The variance at which to solve again if the linear fit of y leaves contradictions, else 0."""
+    y, is_tame = problem.y, problem.live_rows & ~is_wild
     squares, signal = (y - fitted) ** 2, jnp.minimum(y**2, fitted**2)
     # No other row stands in for such a one, so setting it aside settles nothing.
     is_strong = signal > _STRONG * mean_over(signal, problem.live_rows)

@@ -1,7 +1,7 @@
 """The programs around a run of ADMM: its start, and whether it is repeated, kept or examined."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vampjax import verdict
 from vampjax.default import admm, alignment, blur, clusters, contradiction, truncation
@@ -48,10 +48,13 @@ def end_admm(
     # A spike that stood out from the start may be several bins wide, and still be one event.
     is_near = clusters.beyond_chance(inputs, end.rows.is_wild & (stage.peaks == 0))
     is_near |= clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
+    fitted, estimated = lax.map(stage.setup.problem.A, jnp.stack([end.point.fit, run.sound.x]))
+    is_new = problem.live_rows & ~state.lessons.is_suspect
+    is_near |= clusters.absorbed(inputs, problem.y - estimated, is_new)
     is_suspect = clusters.to_leave_out(is_near, end.rows.is_wild, problem)
     has_clusters = jnp.any(is_suspect)
     variance = contradiction.variance(
-        stage.setup.problem, end.rows.is_wild, end.point.fit, run.sound.noise_var
+        stage.setup.problem, end.rows.is_wild, fitted, run.sound.noise_var
     )
     is_contradicted = (variance > 0) & ~has_clusters & ~stage.call.has_noise_model
     following = jnp.select(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vampjax.default.clusters import lopsided
 from vampjax.default.readings import ROUND
 from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import row_variances
@@ -60,6 +61,9 @@ class Judge(NamedTuple):
         is_wild &= jnp.any(is_wild & (~self.is_held | (finishing > 0)))
         # A peak that the other rows mostly predict is the object's own, such as a crack's.
         is_missed = of_estimate > jnp.maximum(_SUSPECT**2 * variances, (self.peaks / 2) ** 2)
+        # A slice that is off as a whole stays out whole, or the rest of it would bend x.
+        marks = jnp.clip(ratio(misfits[0], _SUSPECT * jnp.sqrt(variances)), -1, 1)
+        is_missed |= lopsided(self.inputs, marks * (self.peaks != 0))
         is_wild |= (self.peaks != 0) & (is_searching | is_missed)
 
         # Wild rows that are still in the fit spoil their neighbours, and so can hide each other.
