@@ -22,7 +22,7 @@ from vampjax.gradients.closures import open_denoiser, open_operator, opened
 from vampjax.gradients.rule import Arguments, differentiable
 from vampjax.linear.base import Method
 from vampjax.operators.base import Operator, is_large
-from vampjax.problem.setup import Inputs
+from vampjax.problem.setup import Inputs, Readout
 from vampjax.programs import is_transformed, program
 from vampjax.solution import Solution
 
@@ -37,6 +37,7 @@ class Given(NamedTuple):
     y: Array
     is_masked: Array | None
     noise_var: Array | None
+    readout: Readout | None = None
 
 
 def run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
@@ -59,7 +60,8 @@ def run(given: Given, call: Call, method: Method, max_iters: int) -> Solution:
 def _inputs(given: Given, call: Call) -> Inputs:
     shape = given.A.input_shape
     channels = shape[-1] if is_multichannel(shape) else 1
-    return Inputs.of(*given, channels, call.subkey("inspection"))
+    inputs = Inputs.of(*given[:4], channels, call.subkey("inspection"))
+    return inputs.replace(readout=given.readout)
 
 
 def _run(given: Given, call: Call, method: Method, max_iters: int) -> _Result:

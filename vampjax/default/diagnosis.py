@@ -53,13 +53,19 @@ def diagnose(
     given = 0 if problem.learn_noise else rows * problem.noise_var
     excess = jnp.sum(residual**2) - given * (1 + CERTAIN * jnp.sqrt(2 / rows))
     is_unexplained = excess > jnp.maximum(jnp.sum(y**2) - given, 0) / 2
-    is_unexplained &= ~_is_noise(problem, survey, residual)
+    # y of another operator looks like noise too, but then x explains no more of it than chance.
+    has_signal = jnp.sum(y**2) > jnp.sum(residual**2) * (1 + CERTAIN**2 / rows)
+    is_unexplained &= ~(has_signal & _is_noise(problem, survey, residual))
     # Noise fills all rows alike. What is left in a few is signal, which a sound error bar covers.
     is_peak = residual**2 > CERTAIN**2 * robust_mean(residual**2, is_live)
     is_peaked = ~state.calibrated & (jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2))
 
     baselines = is_live * jnp.eye(parts[1], dtype=y.dtype).repeat(y.size // parts[1], axis=1)
-    has_baseline = jnp.stack([_is_along(ones, residual, y, rows) for ones in baselines]).any()
+    # Told of little noise, VAMP absorbs most of a baseline. The rest has its shape, and the error
+    # bar its size, as far as the spectrum is flat.
+    size = ~state.is_admm * run.sound.mse * ratio(problem.A.columns / rows, survey.moment)
+    unseen = residual * jnp.sqrt(jnp.maximum(ratio(size, problem.inner(residual, residual)), 1))
+    has_baseline = jnp.stack([_is_along(ones, unseen, y, rows) for ones in baselines]).any()
     has_phase = jnp.asarray(False)
     if parts == (1, 2):
         real, imaginary = jnp.split(fitted, 2)

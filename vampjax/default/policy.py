@@ -172,7 +172,7 @@ def _mark(offered: Array, used: Array, state: Progress) -> Progress:
 def _finish(inputs: Inputs, found: Survey, state: Progress) -> Solution:
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
-    clipping = saturation(setup.problem)
+    clipping = saturation(inputs, setup)
     judged = diagnose(setup.problem, inputs.A.parts, found, state, clipping.loss)
     run = choose(is_examined, judged, run)
     calibrated = state.calibrated & ~(is_examined & clipping.is_present)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.problem.base import Problem
-from vampjax.problem.outliers import ascending
+from vampjax.operators.flat import flatten, ratio
+from vampjax.problem.outliers import ascending, mean_over
+from vampjax.problem.setup import Inputs, Setup
 
 
 class Saturation(NamedTuple):
@@ -14,9 +15,14 @@ class Saturation(NamedTuple):
     loss: Array  # the mean square that it may have cut from y
 
 
-def saturation(problem: Problem) -> Saturation:
-    rows = jnp.sum(problem.live_rows)
-    ranked = ascending(jnp.where(problem.live_rows, problem.y, jnp.inf))
+def saturation(inputs: Inputs, setup: Setup) -> Saturation:
+    y, is_counted, readout = setup.problem.y, setup.problem.live_rows, inputs.readout
+    if readout is not None:
+        parts = inputs.A.parts[1]
+        y = flatten(readout.values) / setup.y_unit
+        is_counted &= jnp.tile(readout.is_exact.ravel(), parts)
+    rows = jnp.sum(is_counted)
+    ranked = ascending(jnp.where(is_counted, y, jnp.inf))
     index = jnp.arange(ranked.size)
     # From the lowest value up, and from the highest down.
     ends = jnp.stack([ranked, ranked[(rows - 1 - index) % ranked.size]])
@@ -28,4 +34,8 @@ def saturation(problem: Problem) -> Saturation:
     # A tail thins out, so it reached about twice as far out as the same number of values reach in.
     # Zeros are spared, since rays that miss the object and empty bins give them too.
     is_mirrored = is_piled & (ends[:, :1] != 0) & (index < 2 * counts)
-    return Saturation(is_piled.any(), jnp.sum(jnp.where(is_mirrored, (2 * depths) ** 2, 0)) / rows)
+    losses = jnp.sum(jnp.where(is_mirrored, (2 * depths) ** 2, 0), axis=1)
+    if readout is not None:
+        weights = jnp.tile(readout.weights.ravel(), parts)
+        losses *= mean_over(weights**2, is_counted & (y == ends[:, :1]))
+    return Saturation(is_piled.any(), ratio(losses.sum(), rows))

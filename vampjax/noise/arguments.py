@@ -45,7 +45,7 @@ def checked_noise_var(given: Any, y: Array) -> Array:
 
 def checked_detector(given: Given, noise: Any, fit_offset: Any) -> Detector | None:
     """`None` if the noise is white and there is no offset."""
-    A, y, is_masked, noise_var = given
+    A, y, is_masked, noise_var, _ = given
     if not isinstance(fit_offset, bool | np.bool_):
         raise ValueError(f"fit_offset must be True or False; got {fit_offset!r}")
     if noise is None and not fit_offset and (noise_var is None or noise_var.ndim == 0):

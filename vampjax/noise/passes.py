@@ -20,6 +20,7 @@ from vampjax.noise.review import check_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.base import Operator
 from vampjax.operators.flat import choose, ratio
+from vampjax.problem.setup import Readout
 from vampjax.programs import is_transformed, program
 from vampjax.solution import Solution, Status
 
@@ -96,7 +97,10 @@ def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Giv
     told = jnp.where(jnp.all(variances >= 0), whitener.variance, jnp.nan)
     # A stand-in's noise lies mostly in a few rows, which would mislead the stages' own learning.
     noise_var = None if detector.learns_noise and not has_model else told
-    given = dispatch.Given(Whitened.of(whitener, detector.A), whitener(values), None, noise_var)
+    is_exact = (detector.noise or Noise()).is_exact(detector.data)
+    readout = Readout(detector.data.values, is_exact, whitener.weights)
+    A = Whitened.of(whitener, detector.A)
+    given = dispatch.Given(A, whitener(values), None, noise_var, readout)
     tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, _LOOSE_TOL), call.tol)
     return given, call._replace(x0=state.x0, tol=tol, has_noise_model=jnp.asarray(has_model))
 

@@ -1,6 +1,6 @@
 """From a user's A and y to a normalised `Problem`, and from its estimates back to their units."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from flax import struct
@@ -51,6 +51,14 @@ class Setup(struct.PyTreeNode):
         return normalised * self.problem.planes[0] * self.x_unit * self.x_unit
 
 
+class Readout(NamedTuple):
+    """y as the detector gave it, where the stages see only a whitened stand-in."""
+
+    values: Array
+    is_exact: Array  # and no mere bound
+    weights: Array
+
+
 class Inputs(struct.PyTreeNode):
     """A at unit mean gain, with y and its noise variance per real number in their own units."""
 
@@ -60,6 +68,7 @@ class Inputs(struct.PyTreeNode):
     live_rows: Array  # neither zero in A nor masked in y
     operator_status: Array
     channels: int = struct.field(pytree_node=False)
+    readout: Readout | None = None
 
     @classmethod
     def of(
