@@ -1,9 +1,9 @@
 """Signs in the final residual that the model y = Ax + w, or the denoiser, does not fit the data."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from vampjax.default import alignment
+from vampjax.default import alignment, baseline
 from vampjax.default.progress import Progress
 from vampjax.driver import Run
 from vampjax.linear.least_squares import CERTAIN, along
@@ -17,11 +17,6 @@ from vampjax.solution import Status, first_status
 _HARMFUL = 0.02
 # A misfit this far below an error of y is no trace of that error.
 _EXACT = 1e-5
-
-
-def _is_along(direction: Array, residual: Array, y: Array, rows: Array) -> Array:
-    """Whether the residual holds more of `direction` than noise would, and enough to matter."""
-    return along(direction, residual, rows)[1] > _HARMFUL * jnp.sum(y**2)
 
 
 def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
@@ -46,9 +41,12 @@ def diagnose(
 
     `parts` are those of `Flat`, and `cut` is the mean square that saturation may have taken from y.
     """
-    run = state.run
-    y, is_live, fitted = problem.y, problem.live_rows, problem.A(run.sound.x)
-    rows, residual = jnp.sum(is_live), y - fitted
+    run, y, is_live = state.run, problem.y, problem.live_rows
+    # Told of little noise, VAMP's estimate absorbs a baseline. Its x_BA does not.
+    x_ba = jnp.where(state.is_admm, run.sound.x, state.x_ba)
+    signals = jnp.vstack([run.sound.x, x_ba, baseline.constants(x_ba.size, parts[0])])
+    fitted, extrinsic, *flats = lax.map(problem.A, signals)
+    rows, residual, harmful = jnp.sum(is_live), y - fitted, _HARMFUL * jnp.sum(y**2)
 
     given = 0 if problem.learn_noise else rows * problem.noise_var
     excess = jnp.sum(residual**2) - given * (1 + CERTAIN * jnp.sqrt(2 / rows))
@@ -58,18 +56,17 @@ def diagnose(
     is_unexplained &= ~(has_signal & _is_noise(problem, survey, residual))
     # Noise fills all rows alike. What is left in a few is signal, which a sound error bar covers.
     is_peak = residual**2 > CERTAIN**2 * robust_mean(residual**2, is_live)
-    is_peaked = ~state.calibrated & (jnp.sum(residual**2 * is_peak) > _HARMFUL * jnp.sum(y**2))
+    is_peaked = ~state.calibrated & (jnp.sum(residual**2 * is_peak) > harmful)
 
-    baselines = is_live * jnp.eye(parts[1], dtype=y.dtype).repeat(y.size // parts[1], axis=1)
-    # Told of little noise, VAMP absorbs most of a baseline. The rest has its shape, and the error
-    # bar its size, as far as the spectrum is flat.
-    size = ~state.is_admm * run.sound.mse * ratio(problem.A.columns / rows, survey.moment)
-    unseen = residual * jnp.sqrt(jnp.maximum(ratio(size, problem.inner(residual, residual)), 1))
-    has_baseline = jnp.stack([_is_along(ones, unseen, y, rows) for ones in baselines]).any()
+    baselines = is_live & baseline.constants(y.size, parts[1])
+    has_baseline = baseline.is_present(
+        baselines, residual, y - extrinsic, jnp.stack(flats), run.sound.mse, harmful
+    )
     has_phase = jnp.asarray(False)
     if parts == (1, 2):
         real, imaginary = jnp.split(fitted, 2)
-        has_phase = is_peaked | _is_along(jnp.concatenate([-imaginary, real]), residual, y, rows)
+        turned = jnp.concatenate([-imaginary, real])
+        has_phase = is_peaked | (along(turned, residual, rows)[1] > harmful)
     # Under a mask x is simply as saturated as y, and an exact fit shows that nothing was cut.
     is_clipped = (cut > run.sound.noise_var) & ~survey.is_pointwise
     is_clipped &= jnp.sum(residual**2) > _EXACT * rows * cut

@@ -89,6 +89,7 @@ def _opening(
         peaks=peaks,
         attempts=jnp.int32(0),
         calibrated=jnp.asarray(True),
+        x_ba=run.sound.x,
         is_admm=jnp.asarray(False),
         lessons=Lessons.start(inputs.y),
         pending=Lessons.start(inputs.y),
@@ -157,6 +158,7 @@ def _end_vamp(
         is_wild=jnp.where(is_repeated, is_wild, state.is_wild),
         attempts=state.attempts + 1,
         calibrated=end.calibrated,
+        x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, division),
     )
 

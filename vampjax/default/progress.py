@@ -22,6 +22,7 @@ class Progress(NamedTuple):
     peaks: Array  # from `spikes`
     attempts: Array
     calibrated: Array
+    x_ba: Array  # VAMP's last
     is_admm: Array  # `run` ended in that stage
     lessons: Lessons
     pending: Lessons  # for a repeat, if one is due

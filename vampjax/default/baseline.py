@@ -1,0 +1,40 @@
+"""Signs of a constant in y that does not come from x."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.linear.least_squares import along
+from vampjax.operators.flat import ratio
+
+# The share of x's squared error from which a wrong level of x is more than a prior's shrinking.
+_LEVEL_SHARE = 0.1
+
+
+def constants(size: int, parts: int) -> Array:
+    """A row of ones for the real part, and one for the imaginary part if there is one."""
+    return jnp.eye(parts, dtype=bool).repeat(size // parts, axis=1)
+
+
+def is_present(
+    baselines: Array, residual: Array, unfitted: Array, flats: Array, mse: Array, harmful: Array
+) -> Array:
+    """Whether y holds more than the `harmful` energy of one of the `baselines`.
+
+    `unfitted` is the residual of an estimate that has not absorbed it, and `flats` are the y of the
+    constant x. Those are nearly constant under 0/1 masks, where any shrunk x leaves a mean.
+    """
+    rows, energies = jnp.sum(baselines), jnp.sum(flats**2, 1)
+
+    def levels(values: Array) -> Array:
+        return ratio(flats @ values, energies)
+
+    def beyond_levels(values: Array) -> Array:
+        return values - levels(values) @ flats
+
+    def is_left(ones: Array) -> Array:
+        has_its_shape = along(beyond_levels(ones), beyond_levels(unfitted), rows)[1] > 0
+        spoils_x = jnp.mean(levels(residual) ** 2) > _LEVEL_SHARE * mse
+        in_unfitted, in_residual = (along(ones, v, rows)[1] > harmful for v in (unfitted, residual))
+        return (in_unfitted & has_its_shape) | (in_residual & spoils_x)
+
+    return jnp.stack([is_left(ones.astype(residual.dtype)) for ones in baselines]).any()
