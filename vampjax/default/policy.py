@@ -33,6 +33,7 @@ from vampjax.default.second_stage import (
     retry,
     review_blur,
     start_admm,
+    widen_error_bar,
 )
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop
@@ -207,6 +208,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
     state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
+    if is_separable(call.denoiser) and (is_traced(state) or state.is_admm):
+        state = widen_error_bar(inputs, call, state)
     if inputs.live_rows is not offered:
         state = _mark(offered, inputs.live_rows, state)
     view = inputs.A.replace(operator=None)

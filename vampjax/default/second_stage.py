@@ -1,10 +1,11 @@
 """The programs around a run of ADMM: its start, and whether it is repeated, kept or examined."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax import verdict
-from vampjax.default import admm, alignment, blur, clusters, contradiction, truncation
+from vampjax.default import admm, alignment, ambiguity, blur, clusters, contradiction, truncation
 from vampjax.default.auto import Auto
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.progress import ADMM, BLUR, COMPARE, GEOMETRY, NONE, RETRY, Progress, fresh_run
@@ -116,3 +117,12 @@ def check_geometry(inputs: Inputs, state: Progress) -> Progress:
         shift=alignment.shift(inputs.A, problem, x),
         is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
     )
+
+
+@program(is_optimised=Inputs.is_large)
+def widen_error_bar(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    # A noise model reads the bar as the doubt of each row, which an unseen error does not raise.
+    run, is_wanted = state.run, state.is_admm & ~jnp.asarray(call.has_noise_model)
+    key = jax.random.fold_in(call.subkey("method"), 2)
+    mse = ambiguity.squared_error(state.setup(inputs).problem, run.sound, key, is_wanted)
+    return state._replace(run=run._replace(sound=run.sound._replace(mse=mse)))
