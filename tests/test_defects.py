@@ -90,6 +90,22 @@ def test_a_few_wild_rows_in_one_view_are_beyond_chance_and_as_many_anywhere_are_
     np.testing.assert_array_equal(in_slices(is_wild.reshape(1, -1))[0], is_in_view)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slice_is_absorbed_only_if_its_misses_lean_to_one_side(seed):
+    rng, inputs = np.random.default_rng(seed), inputs_of(SCAN, jnp.ones(SCAN.output_shape))
+    noise = rng.standard_t(3, SCAN.output_shape)
+    is_in_view = np.indices(noise.shape)[0] == rng.integers(len(noise))
+
+    def absorbed(misses):
+        residual = jnp.ravel(noise + is_in_view * misses)
+        return clusters.absorbed(inputs, residual, inputs.live_rows).reshape(noise.shape)
+
+    assert not absorbed(0).any()
+    assert not absorbed(20 * (-1) ** np.arange(noise.shape[1])).any()
+    for sign in 1, -1:
+        np.testing.assert_array_equal(absorbed(sign * rng.uniform(0, 10, noise.shape)), is_in_view)
+
+
 def test_a_bright_line_under_a_blur_stays_in_the_picture():
     x, A = with_columns(camera(), 20, 1, 8), BLURS[1]
     y = noisy(A(x), 0.01)
@@ -125,6 +141,20 @@ def test_a_weak_view_does_not_leave_streaks_along_the_few_rays_found_wild(data):
     found = defects.solve(defects.ct, weak, small_image(data, 1, 64), 1)
     assert found["ok"]
     assert found["gain"] > 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("instrument", ["ct", "camera"])
+def test_a_slice_of_the_wrong_gain_is_set_aside_whole(instrument):
+    if instrument == "ct":
+        A, x, is_bad = SCAN, spotlit(camera(), 0.7), np.indices(SCAN.output_shape)[0] == 7
+    else:
+        A, x, is_bad = BLURS[0], camera(), np.indices(SHAPE)[1] == 40
+    y = noisy(A(x), 0.003 * A(x).max()) * np.where(is_bad, 0.8, 1)
+    sol, masked = (vj.solve(A, data, vj.dncnn()) for data in (y, np.ma.array(y, mask=is_bad)))
+    assert sol.ok
+    assert sol.outliers[is_bad].mean() > 0.8
+    assert psnr(sol.x, x) > psnr(masked.x, x) - 0.5
 
 
 @pytest.fixture(scope="module")

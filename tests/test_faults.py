@@ -279,6 +279,36 @@ def test_whole_numbers_are_not_taken_for_saturation(low):
         assert nmse_db(sol.x, x) < -40
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_told", [False, True])
+@pytest.mark.parametrize("denoiser", [vj.soft_threshold(), vj.sparse()], ids=["soft", "learned"])
+def test_a_baseline_is_named_whether_or_not_the_noise_is_given(denoiser, is_told):
+    for seed in range(4):
+        A = vj.as_operator(np.random.default_rng(seed).standard_normal((400, 1000), "f4"))
+        y, noise_var = vj.measure(seed, A, sparse_signal(1000, 0.05, seed), 30)
+        with pytest.warns(vj.SolveWarning):
+            sol = vj.solve(A, y + y.std() / 2, denoiser, noise_var if is_told else None)
+        assert sol.status == Status.BASELINE
+
+
+@pytest.mark.slow
+def test_the_mean_that_a_shrunk_x_leaves_under_masks_is_no_baseline():
+    for seed in range(8):
+        A = vj.as_operator(np.float32(np.random.default_rng(seed).random((400, 1000)) < 0.5))
+        x = np.abs(sparse_signal(1000, 0.03, seed))
+        y, noise_var = vj.measure(seed, A, x, 25)
+        assert nmse_db(vj.solve(A, y, vj.soft_threshold(), noise_var).x, x) < -3
+
+
+@pytest.mark.slow
+def test_a_y_in_the_wrong_order_is_not_taken_for_noise():
+    A, _, y, _ = sparse_problem(kappa=1)
+    for rng in map(np.random.default_rng, range(3)):
+        with pytest.warns(vj.SolveWarning):
+            sol = vj.solve(A, rng.permutation(y), vj.soft_threshold())
+        assert sol.status == Status.UNEXPLAINED
+
+
 def test_a_large_pedestal_costs_little():
     A, y, denoiser, x, _ = blurred(camera(), np.random.default_rng(0))
     plain, high, higher = (

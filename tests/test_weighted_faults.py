@@ -92,6 +92,21 @@ def test_wrong_borders_of_a_blur_are_left_out_or_named():
 
 
 @pytest.mark.slow
+def test_clipped_highlights_are_named_unless_they_are_declared():
+    x = np.sqrt(1 - camera())
+    y, variances = unevenly_noisy(BLUR(x))
+    high = np.quantile(y, 0.75)
+    with pytest.warns(vj.SolveWarning):
+        sol = vj.solve(BLUR, y.clip(None, high), vj.dncnn(), variances)
+    assert sol.status == Status.SATURATED
+    declared = vj.solve(
+        BLUR, y.clip(None, high), vj.dncnn(), variances, noise=vj.clipped(high=high)
+    )
+    assert declared.ok
+    assert psnr(declared.x, x) > psnr(sol.x, x)
+
+
+@pytest.mark.slow
 def test_stars_are_no_hot_pixels():
     x = starry(camera(), 8, np.random.default_rng(2))
     kernel = KERNELS[2](1.3) / KERNELS[2](1.3).sum()
