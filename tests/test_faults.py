@@ -302,8 +302,9 @@ def test_the_mean_that_a_shrunk_x_leaves_under_masks_is_no_baseline():
 
 @pytest.mark.slow
 def test_a_y_in_the_wrong_order_is_not_taken_for_noise():
-    A, _, y, _ = sparse_problem(kappa=1)
     for rng in map(np.random.default_rng, range(3)):
+        A = vj.as_operator(rng.standard_normal((1000, 400), "f4"))
+        y, _ = vj.measure(0, A, sparse_signal(400, 0.05, 0), 30)
         with pytest.warns(vj.SolveWarning):
             sol = vj.solve(A, rng.permutation(y), vj.soft_threshold())
         assert sol.status == Status.UNEXPLAINED

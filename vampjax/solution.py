@@ -157,9 +157,10 @@ class Solution(struct.PyTreeNode):
 
     `mse` estimates the mean of |x − truth|² without the truth. It and the variances in `history`
     are only rough guides where `calibrated` is false, as the Gaussian error model then failed
-    or could not be confirmed. `outliers`, shaped like y, marks the wild entries that were set
-    aside. `offset` is the baseline of y that `fit_offset` found, and else 0. `shift` is how many
-    entries later a smooth y comes than A's model of it, if the residual shows that, and else 0.
+    or could not be confirmed. `outliers`, shaped like y, marks the entries that were set aside:
+    wild ones, and a blur's borders if A has them wrong. `offset` is the baseline of y that
+    `fit_offset` found, and else 0. `shift` is how many entries later a smooth y comes than A's
+    model of it, if the residual shows that, and else 0.
     """
 
     x: Array
