@@ -301,6 +301,14 @@ def test_the_mean_that_a_shrunk_x_leaves_under_masks_is_no_baseline():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_error_along_a_strong_constant_direction_is_no_baseline(seed):
+    case = Case("spectrum", "mixed rows", "sparse", 2**12, 0.3, 1e3, 10, seed)
+    A, y, noise_var, denoiser, _ = build(case, data=None)[0]
+    assert vj.solve(A, y, denoiser, noise_var).ok
+
+
+@pytest.mark.slow
 def test_a_y_in_the_wrong_order_is_not_taken_for_noise():
     for rng in map(np.random.default_rng, range(3)):
         A = vj.as_operator(rng.standard_normal((1000, 400), "f4"))

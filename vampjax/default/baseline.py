@@ -1,10 +1,10 @@
 """Signs of a constant in y that does not come from x."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vampjax.linear.least_squares import along
-from vampjax.operators.flat import ratio
+from vampjax.operators.flat import LinearMap, ratio
 
 # The share of x's squared error from which a wrong level of x is more than a prior's shrinking.
 _LEVEL_SHARE = 0.1
@@ -16,7 +16,13 @@ def constants(size: int, parts: int) -> Array:
 
 
 def is_present(
-    baselines: Array, residual: Array, unfitted: Array, flats: Array, mse: Array, harmful: Array
+    A: LinearMap,
+    baselines: Array,
+    residual: Array,
+    unfitted: Array,
+    flats: Array,
+    mse: Array,
+    harmful: Array,
 ) -> Array:
     """Whether y holds more than the `harmful` energy of one of the `baselines`.
 
@@ -32,9 +38,12 @@ def is_present(
         return values - levels(values) @ flats
 
     def is_left(ones: Array) -> Array:
-        has_its_shape = along(beyond_levels(ones), beyond_levels(unfitted), rows)[1] > 0
+        shape = beyond_levels(ones)
+        # An error of x gathers along the directions that A amplifies, and this may be one.
+        gain = ratio(jnp.mean(A.adjoint(shape) ** 2) * rows, shape @ shape)
+        has_its_shape = along(shape, beyond_levels(unfitted), rows / jnp.maximum(gain, 1))[1] > 0
         spoils_x = jnp.mean(levels(residual) ** 2) > _LEVEL_SHARE * mse
         in_unfitted, in_residual = (along(ones, v, rows)[1] > harmful for v in (unfitted, residual))
         return (in_unfitted & has_its_shape) | (in_residual & spoils_x)
 
-    return jnp.stack([is_left(ones.astype(residual.dtype)) for ones in baselines]).any()
+    return lax.map(is_left, baselines.astype(residual.dtype)).any()

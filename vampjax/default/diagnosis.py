@@ -60,7 +60,7 @@ def diagnose(
 
     baselines = is_live & baseline.constants(y.size, parts[1])
     has_baseline = baseline.is_present(
-        baselines, residual, y - extrinsic, jnp.stack(flats), run.sound.mse, harmful
+        problem.A, baselines, residual, y - extrinsic, jnp.stack(flats), run.sound.mse, harmful
     )
     has_phase = jnp.asarray(False)
     if parts == (1, 2):
