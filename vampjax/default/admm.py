@@ -202,9 +202,8 @@ class Admm(struct.PyTreeNode):
         dual, contrast = mean_over(parts**2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.rows.is_wild, self.holdout)
-        readings = readings.next(
-            self.centred, tame, residual, unfitted, dual / point.level, contrast, self.spread
-        )
+        found = residual, unfitted, dual / point.level, contrast
+        readings = readings.next(self.centred, tame, *found, self.spread, self.inputs.colours)
         drift = state.drift.next(point.estimate, residual, tame, self.row_gain, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(

@@ -37,12 +37,11 @@ class _Cells(NamedTuple):
 
     @classmethod
     def of(cls, power: Array, response: Array) -> "_Cells":
-        """The last axis holds the channels."""
-        radius = squared_radii(power.shape[:-1]).astype(power.dtype)[..., None]
+        radius = squared_radii(power.shape).astype(power.dtype)
         rings = jnp.minimum(_RINGS * jnp.sqrt(radius / jnp.max(radius)), _RINGS - 1).astype(int)
         labels = jnp.where(radius > 0, depths(response) * _RINGS + rings, -1).ravel()
         least = jnp.finfo(power.dtype).eps ** 2 / 4
-        logs = [jnp.log(values + least).mean(-1).ravel() for values in (power, response, radius)]
+        logs = [jnp.log(values + least).ravel() for values in (power, response, radius)]
         columns = jnp.stack([*logs, jnp.ones_like(logs[0])], axis=1)
         *sums, counts = jax.ops.segment_sum(columns, labels, (BANDS + 1) * _RINGS).T
         power, response, radius = (jnp.exp(ratio(total, counts)) for total in sums)
@@ -86,28 +85,27 @@ class _Cells(NamedTuple):
 
 
 def _spectra(A: Flat, channels: int, x: Array, residual: Array) -> tuple[Array, Array] | None:
-    """Those of y and of A's kernel, with channels last. None if y is not laid out as x is."""
+    """Those of y's luminance and of A's kernel. None if y is not laid out as x is."""
     shape, layout = A.operator.input_shape, layout_of_y(A)
     if layout is None or (channels > 1 and layout[-1] != channels):
         return None
     space = shape[: len(shape) - (channels > 1)]
 
     def spectrum(flat: Array, shape: tuple[int, ...]) -> Array:
-        values = unflatten(flat, shape).reshape(*shape[: len(space)], channels)
+        values = unflatten(flat, shape).reshape(*shape[: len(space)], channels).sum(-1)
         return jnp.fft.fftn(values, space, range(len(space)))
 
     point = central_point(A)
-    kernel = spectrum(A(point), layout).sum(-1, keepdims=True)
-    kernel /= spectrum(point, shape).sum(-1, keepdims=True)
+    kernel = spectrum(A(point), layout) / spectrum(point, shape)
     # Unlike y itself, this has no holes at dead or wild rows, and wraps around whatever A does.
     whole = kernel * spectrum(x - jnp.mean(x), shape) + spectrum(residual, layout)
     whole = whole.at[(0,) * len(space)].set(0)
-    return whole / math.sqrt(A.parts[1] * math.prod(space)), kernel
+    return whole / math.sqrt(A.parts[1] * math.prod(shape)), kernel
 
 
 def _tapered(values: Array, tap: Array) -> Array:
-    """Add `tap` times both neighbours, along every axis but the channels'."""
-    for axis in range(values.ndim - 1):
+    """Add `tap` times both neighbours, along every axis."""
+    for axis in range(values.ndim):
         values += tap * (jnp.roll(values, 1, axis) + jnp.roll(values, -1, axis))
     return values
 
@@ -119,7 +117,7 @@ def equivalent_variance(A: Flat, channels: int, x: Array, residual: Array) -> Ar
     whole, kernel = spectra
 
     def through_window(tap: Array) -> Array:
-        gain = (1 + 2 * tap**2) ** (whole.ndim - 1)
+        gain = (1 + 2 * tap**2) ** whole.ndim
         power, response = jnp.abs(_tapered(whole, tap)) ** 2, _tapered(jnp.abs(kernel) ** 2, tap**2)
         return _Cells.of(power / gain, response / gain).shared_noise()
 

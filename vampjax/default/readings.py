@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vampjax.denoisers.planes import opponent_basis
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over, robust_mean
@@ -35,15 +37,31 @@ class Holdout(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs, residual: Array, live_rows: Array, key: Array) -> "Holdout":
-        parts = inputs.A.parts[1]
-        energy = jnp.sum(residual.reshape(parts, -1) ** 2, axis=0)
-        is_live = live_rows.reshape(parts, -1).any(0)
+        """By whole pixels, since a seen colour would predict the noise that the others share."""
+        shape = inputs.A.parts[1], -1, inputs.colours
+        energy = jnp.sum(residual.reshape(shape) ** 2, axis=(0, 2))
+        is_live = live_rows.reshape(shape).any((0, 2))
         is_ordinary = is_live & (energy <= _STRONG * mean_over(energy, is_live))
         draws = jnp.where(is_ordinary, jax.random.uniform(key, energy.shape), 2)
         share = jnp.minimum(_SHARE, _ENOUGH / jnp.sum(is_live))
         is_held = draws <= jnp.maximum(share, jnp.min(draws))
         groups = is_held, is_ordinary & ~is_held
-        return cls(*(jnp.tile(rows, parts) & live_rows for rows in groups))
+        return cls(*((rows[:, None] & live_rows.reshape(shape)).ravel() for rows in groups))
+
+
+def _mean_squares(misfits: Array, is_counted: Array, colours: int) -> Array:
+    """For each group, that of its noisiest plane: a photograph's noise lies mostly in luminance."""
+    if colours == 1:
+        return robust_mean(misfits**2, is_counted)
+    basis = opponent_basis(colours).astype(misfits.dtype)
+
+    def by_plane(rows: Array, weights: np.ndarray) -> Array:
+        return jnp.sum(rows.reshape(len(rows), -1, colours) * weights.T[:, None, None], -1)
+
+    # A pixel may lack some of its colours.
+    norms = jnp.sqrt(by_plane(is_counted, basis**2))
+    planes = ratio(by_plane(jnp.where(is_counted, misfits, 0), basis), norms)
+    return robust_mean(planes**2, norms > 0).max(0)
 
 
 class Readings(NamedTuple):
@@ -76,14 +94,17 @@ class Readings(NamedTuple):
         removed: Array,
         contrast: Array,
         spread: Array,
+        colours: int = 1,
     ) -> "Readings":
         """`residual` is what the estimate leaves of y, and `unfitted` what the linear fit does.
 
-        `spread` is the mean square that the best constant x leaves.
+        `spread` is the mean square that the best constant x leaves, and `colours` are `Inputs`'.
         """
         residual = (self.residual + residual) / 2
         groups = jnp.stack([holdout.is_peer, holdout.is_held, holdout.is_held])
-        seen, unseen, bound = robust_mean(jnp.stack([residual, residual, unfitted]) ** 2, groups)
+        seen, unseen, bound = _mean_squares(
+            jnp.stack([residual, residual, unfitted]), groups, colours
+        )
         # Where a few directions are far stronger than the rest, the denoiser's least change along
         # them swamps its misfit, and would pass for noise. The fit is free of that.
         seen, unseen = jnp.minimum(seen, bound), jnp.minimum(jnp.maximum(seen, unseen), bound)

@@ -71,8 +71,9 @@ def answer(
         residual, level = problem.y - problem.A(estimate), jnp.exp(logs[0])
         parts = jnp.stack([point.noisy - estimate, estimate - settings.flat])
         dual, contrast = mean_over(parts**2, is_inside)
+        found = residual, residual, dual / level, contrast
         readings = Readings.start(residual, room, share).next(
-            problem, holdout, residual, residual, dual / level, contrast, settings.spread
+            problem, holdout, *found, settings.spread, inputs.colours
         )
         search = Search.start(settings.gain, jnp.asarray(False))
         search = search._replace(phase=jnp.int32(DONE), factors=end.factors)

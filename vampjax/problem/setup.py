@@ -1,5 +1,6 @@
 """From a user's A and y to a normalised `Problem`, and from its estimates back to their units."""
 
+import math
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -94,6 +95,13 @@ class Inputs(struct.PyTreeNode):
 
     def is_large(self) -> bool:
         return is_large(self.A.operator)
+
+    @property
+    def colours(self) -> int:
+        """The length of y's last axis if that holds the channels of x, and else 1."""
+        shape, layout = self.A.operator.input_shape, self.A.operator.output_shape
+        is_flattened = layout == (math.prod(shape),)
+        return self.channels if is_flattened or layout[-1:] == (self.channels,) else 1
 
     def whole_entries(self, is_chosen: Array) -> Array:
         """Extend a choice of rows to both parts of each complex entry of y."""
