@@ -37,6 +37,7 @@ FILLS = {"patches of 1000": 1000, "patches of 2": 2}
 # Whether the picture loses its rim after a blur that sees darkness beyond it.
 CROPPED = {"a crop of a larger scene": True, "darkness beyond the borders": False}
 ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS, *CROPPED
+AS_RGB = "a grey picture stored as RGB"
 
 
 def best_ridge_psnr(kernel: np.ndarray, y: np.ndarray, x: np.ndarray) -> float:
@@ -90,14 +91,17 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     if error.startswith("JPEG"):
         y = as_jpeg(y, 85)
     given = patched(y, FILLS[error], 10, rng) if error in FILLS else y
+    if error == AS_RGB:
+        given = np.dstack([y] * 3)
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
-        sol = vj.solve(vj.convolution(assumed, x.shape), given, vj.dncnn())
-    return {"ok": sol.ok, "gain": psnr(sol.x, x) - best_ridge_psnr(assumed, y, x)}
+        sol = vj.solve(vj.convolution(assumed, given.shape), given, vj.dncnn())
+    found = np.atleast_3d(sol.x).mean(2)
+    return {"ok": sol.ok, "gain": psnr(found, x) - best_ridge_psnr(assumed, y, x)}
 
 
 def main() -> None:
     (pictures, results), rows = from_command_line("blurs", __doc__, 24), []
-    for error in ERRORS:
+    for error in *ERRORS, AS_RGB:
         runs = [results.get(f"{error}: {n}", deblur, error, x, n) for n, x in pictures.items()]
         rows.append((error, *tally(runs)))
     print_table(("error", *TALLY), rows)

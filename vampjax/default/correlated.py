@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from vampjax.default.response import BANDS, depths, layout_of_y, squared_radii
 from vampjax.operators.flat import Flat, ratio, unflatten
-from vampjax.problem.survey import central_point
 
 _RINGS = 16
 # Of a Gaussian filter on white noise, in entries of y. Neighbours then share up to 98% of it.
@@ -85,22 +84,33 @@ class _Cells(NamedTuple):
 
 
 def _spectra(A: Flat, channels: int, x: Array, residual: Array) -> tuple[Array, Array] | None:
-    """Those of y's luminance and of A's kernel. None if y is not laid out as x is."""
+    """That of y's luminance and AAᵀ's response, on y's grid. None if y is no picture of x."""
     shape, layout = A.operator.input_shape, layout_of_y(A)
     if layout is None or (channels > 1 and layout[-1] != channels):
         return None
-    space = shape[: len(shape) - (channels > 1)]
+    axes = range(len(shape) - (channels > 1))
+    strides = [max((shape[axis] - 1) // max(layout[axis] - 1, 1), 1) for axis in axes]
+    coarse = [shape[axis] // strides[axis] for axis in axes]
+    fine = np.multiply(coarse, strides).tolist()
 
-    def spectrum(flat: Array, shape: tuple[int, ...]) -> Array:
-        values = unflatten(flat, shape).reshape(*shape[: len(space)], channels).sum(-1)
-        return jnp.fft.fftn(values, space, range(len(space)))
+    def spectrum(flat: Array, shape: tuple[int, ...], grid: list[int]) -> Array:
+        values = unflatten(flat, shape).reshape(*shape[: len(axes)], channels)
+        return jnp.fft.fftn(values.sum(-1), grid, axes)
 
-    point = central_point(A)
-    kernel = spectrum(A(point), layout) / spectrum(point, shape)
+    def aliased(values: Array) -> Array:
+        folded = values.reshape([side for axis in axes for side in (strides[axis], coarse[axis])])
+        return folded.mean([2 * axis for axis in axes])
+
+    centre = np.ravel_multi_index([side // 2 for side in layout], layout)
+    point = (jnp.arange(A.rows) == centre).astype(x.dtype)
+    kernel = spectrum(A.adjoint(point), shape, fine).conj()
+    if A.parts == (1, 2):
+        kernel += 1j * spectrum(A.adjoint(jnp.roll(point, A.rows // 2)), shape, fine).conj()
     # Unlike y itself, this has no holes at dead or wild rows, and wraps around whatever A does.
-    whole = kernel * spectrum(x - jnp.mean(x), shape) + spectrum(residual, layout)
-    whole = whole.at[(0,) * len(space)].set(0)
-    return whole / math.sqrt(A.parts[1] * math.prod(shape)), kernel
+    whole = aliased(kernel * spectrum(x - jnp.mean(x), shape, fine))
+    whole = whole * spectrum(point, layout, coarse) + spectrum(residual, layout, coarse)
+    whole = whole.at[(0,) * len(axes)].set(0) / math.sqrt(A.parts[1] * channels * whole.size)
+    return whole, aliased(jnp.abs(kernel) ** 2)
 
 
 def _tapered(values: Array, tap: Array) -> Array:
@@ -114,12 +124,12 @@ def equivalent_variance(A: Flat, channels: int, x: Array, residual: Array) -> Ar
     """That of the white noise which best stands in for shared noise, or 0 if y shows none."""
     if (spectra := _spectra(A, channels, x, residual)) is None:
         return jnp.zeros((), x.dtype)
-    whole, kernel = spectra
+    whole, response = spectra
 
     def through_window(tap: Array) -> Array:
         gain = (1 + 2 * tap**2) ** whole.ndim
-        power, response = jnp.abs(_tapered(whole, tap)) ** 2, _tapered(jnp.abs(kernel) ** 2, tap**2)
-        return _Cells.of(power / gain, response / gain).shared_noise()
+        power = jnp.abs(_tapered(whole, tap)) ** 2
+        return _Cells.of(power / gain, _tapered(response, tap**2) / gain).shared_noise()
 
     # Wrong borders pass for shared noise without a Hann window, and its own leakage can with one.
     plain, windowed = lax.map(through_window, jnp.array([0, -0.5], x.dtype))

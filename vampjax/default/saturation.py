@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,12 +16,8 @@ class Saturation(NamedTuple):
     loss: Array  # the mean square that it may have cut from y
 
 
-def saturation(inputs: Inputs, setup: Setup) -> Saturation:
-    y, is_counted, readout = setup.problem.y, setup.problem.live_rows, inputs.readout
-    if readout is not None:
-        parts = inputs.A.parts[1]
-        y = flatten(readout.values) / setup.y_unit
-        is_counted &= jnp.tile(readout.is_exact.ravel(), parts)
+def _piles(y: Array, is_counted: Array, weights: Array) -> tuple[Array, Array]:
+    """Whether there is one, and the weighted energy that was cut off."""
     rows = jnp.sum(is_counted)
     ranked = ascending(jnp.where(is_counted, y, jnp.inf))
     index = jnp.arange(ranked.size)
@@ -35,7 +32,19 @@ def saturation(inputs: Inputs, setup: Setup) -> Saturation:
     # Zeros are spared, since rays that miss the object and empty bins give them too.
     is_mirrored = is_piled & (ends[:, :1] != 0) & (index < 2 * counts)
     losses = jnp.sum(jnp.where(is_mirrored, (2 * depths) ** 2, 0), axis=1)
+    losses *= mean_over(weights**2, is_counted & (y == ends[:, :1]))
+    return is_piled.any(), losses.sum()
+
+
+def saturation(inputs: Inputs, setup: Setup) -> Saturation:
+    y, is_counted, readout = setup.problem.y, setup.problem.live_rows, inputs.readout
+    weights = jnp.ones_like(y)
     if readout is not None:
+        parts = inputs.A.parts[1]
+        y = flatten(readout.values) / setup.y_unit
+        is_counted &= jnp.tile(readout.is_exact.ravel(), parts)
         weights = jnp.tile(readout.weights.ravel(), parts)
-        losses *= mean_over(weights**2, is_counted & (y == ends[:, :1]))
-    return Saturation(is_piled.any(), ratio(losses.sum(), rows))
+    # Each colour has a range of its own.
+    by_colour = (rows.reshape(-1, inputs.colours).T for rows in (y, is_counted, weights))
+    is_piled, losses = jax.vmap(_piles)(*by_colour)
+    return Saturation(is_piled.any(), ratio(losses.sum(), jnp.sum(is_counted)))
