@@ -1,5 +1,7 @@
 """Deblurring under errors that neighbouring entries of y share."""
 
+import blurs
+import defects
 import jax
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from support.problems import decibels, mean_square, psnr
 
 import vampjax as vj
 from vampjax import Status
-from vampjax.default.correlated import equivalent_variance
+from vampjax.default.correlated import _spectra, equivalent_variance
 from vampjax.operators.flat import Flat, flatten
 
 DISC = np.hypot(*np.indices((9, 9)) - 4) < 3.5
@@ -60,6 +62,32 @@ def test_the_variance_found_serves_a_wiener_filter_nearly_as_well_as_the_best(se
 
     A, least = vj.convolution(KERNEL, x.shape), min(map(error, np.logspace(-6, 0, 60)))
     assert decibels(error(found_variance(A, A(x) + w, x)) / least) < 0.3
+
+
+@pytest.mark.parametrize(("stride", "turn"), [(1, 1), (2, 1), (3, 1), (2, 1j)])
+def test_the_spectra_are_those_of_y_and_of_a_dense_gram_matrix(stride, turn):
+    rng, shape = np.random.default_rng(stride), (18, 24)
+    real, x = rng.random((5, 3)), rng.standard_normal(shape, "f4")
+    parts = [vj.convolution(kernel, shape, stride) for kernel in (real, real[::-1] ** 2)]
+    A = vj.as_operator(lambda x: parts[0](x) + turn * parts[1](x), shape)
+    y = A(x) + np.float32(shared_noise(A.output_shape, 1))
+    whole, response = _spectra(Flat.of(A, y), 1, x.ravel(), flatten(y - A(x)))
+    expected = np.fft.fft2(y - y.mean(), norm="ortho") / (1 if turn == 1 else np.sqrt(2))
+    np.testing.assert_allclose(whole, expected, atol=1e-4)
+    matrix = jax.vmap(A)(np.eye(x.size, dtype="f4").reshape(-1, *shape)).reshape(x.size, -1).T
+    column = (matrix @ matrix[0].conj()).reshape(y.shape)
+    np.testing.assert_allclose(response, np.fft.fft2(column).real, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_jpeg_is_not_amplified_at_a_stride():
+    kernel = blurs.KERNELS[0](2)
+    A, x = vj.convolution(kernel / kernel.sum(), (128, 128), 2), camera(128)
+    y = as_jpeg(np.asarray(A(x)), 75)
+    with pytest.warns(vj.SolveWarning):
+        sol = vj.solve(A, y, vj.dncnn())
+    assert sol.status == Status.CORRELATED
+    assert psnr(sol.x, x) > defects.best_ridge_psnr(A, y, np.float32(x))
 
 
 @pytest.mark.parametrize("layout", ["valid", "colour", "complex"])
