@@ -57,6 +57,16 @@ def test_the_bar_of_a_good_recovery_stays_far_below_the_signal():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [-10, -5])
+def test_the_bar_of_an_x_shrunk_to_nothing_is_near_the_signal(snr_db):
+    for seed in range(8):
+        A, x = vj.as_operator(smooth_rows(seed)), sparse_signal(COLUMNS, 0.1, seed)
+        y, noise_var = vj.measure(seed, A, x, snr_db)
+        sol = vj.solve(A, y, vj.soft_threshold(), noise_var)
+        assert abs(decibels(sol.mse / mean_square(sol.x - x))) < 8
+
+
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_bar():
     _, A, _, y, noise_var = measured(0.2, 0)
     other = vj.measure(1, A, sparse_signal(COLUMNS, 0.01, 0), 20)

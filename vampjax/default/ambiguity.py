@@ -55,5 +55,8 @@ def _next_error(problem: Problem, found: Iterate, error: Array, key: Array) -> A
 
 def squared_error(problem: Problem, found: Iterate, key: Array, is_wanted: Array) -> Array:
     """At least `found.mse`, and just that unless it `is_wanted`."""
+    # An x shrunk to 0 leaves nothing open, but may lack all that the noise can hide.
+    hidden = problem.replace(noise_var=found.noise_var).residual(found.x)[1]
+    found = found._replace(mse=jnp.fmax(found.mse, is_wanted * hidden))
     rounds = _ROUNDS * is_wanted.astype(jnp.int32)
     return lax.fori_loop(0, rounds, lambda _, e: _next_error(problem, found, e, key), found.mse)
