@@ -51,7 +51,10 @@ def end_admm(
     is_near |= clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)
     fitted, estimated = lax.map(stage.setup.problem.A, jnp.stack([end.point.fit, run.sound.x]))
     is_new = problem.live_rows & ~state.lessons.is_suspect
-    is_near |= clusters.absorbed(inputs, problem.y - estimated, is_new)
+    # The bins that graze x are lopsided too if the object is wider, and must stay to show that.
+    is_cut = truncation.is_truncated(inputs.A, inputs.live_rows, problem, run.sound.x)
+    is_cut &= alignment.can_show(inputs.A, problem)
+    is_near |= clusters.absorbed(inputs, problem.y - estimated, is_new) & ~is_cut
     is_suspect = clusters.to_leave_out(is_near, end.rows.is_wild, problem)
     has_clusters = jnp.any(is_suspect)
     variance = contradiction.variance(

@@ -125,7 +125,12 @@ def _refine(
 ) -> tuple[_State, Solution]:
     """Ask the noise model for the next stand-in."""
     data, is_exact = state.data, noise.is_exact(state.data)
-    fit = Fit(detector.A(found.x) + found.offset, found.mse * norms, state.stand_in)
+    used, fitted = state.stand_in, detector.A(found.x) + found.offset
+    has_bounds = jnp.any(used.is_present & ~is_exact)
+    # The first stand-in of a bound is a guess, so what x leaves of y may all be signal.
+    left = used.mean(jnp.where(found.outliers, 0, used.values - fitted) ** 2)
+    least = jnp.where(has_bounds & (state.passes == 1), ratio(left, used.mean(norms)), 0)
+    fit = Fit(fitted, jnp.maximum(found.mse, least) * norms, used)
     if detector.learns_noise:
         data = _relearned(data, fit, is_exact & ~found.outliers & found.calibrated)
     # A wild value must not set the others' variances, and stays itself so as to be judged again.
@@ -133,7 +138,7 @@ def _refine(
     following = tame._replace(values=jnp.where(found.outliers, fit.used.values, tame.values))
 
     has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * found.mse
-    is_due = has_moved & jnp.any(fit.used.is_present & ~is_exact)
+    is_due = has_moved & has_bounds
     is_due |= (state.passes == 1) | (_change(fit, following) > _SETTLED)
     found = found.replace(
         status=jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status),
