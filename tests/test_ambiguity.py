@@ -39,7 +39,8 @@ def test_the_bar_of_a_failed_recovery_rises_to_that_of_a_dense_solve():
     found = []
     for seed in range(6):
         matrix, A, x, y, noise_var = measured(0.2, seed)
-        sol = vj.solve(A, y, vj.sparse(), noise_var)
+        # The garrote is not pruned, so no second descent adds to the bar.
+        sol = vj.solve(A, y, vj.sparse().steady, noise_var)
         assert not sol.calibrated
         found.append(
             [sol.history.mse[-1], sol.mse, dense_error(matrix, sol), mean_square(sol.x - x)]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.default import admm, vamp
+from vampjax.driver import Iterate
 from vampjax.operators.flat import Flat
 from vampjax.problem.division import Division
 
@@ -62,3 +63,4 @@ class Ending(NamedTuple):
     least_noise_var: Array
     vamp: VampEnd
     admm: AdmmEnd
+    result: Iterate

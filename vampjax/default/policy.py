@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import borders, patches, screen, spikes, vamp
+from vampjax.default import borders, patches, pruning, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -19,6 +19,7 @@ from vampjax.default.progress import (
     COMPARE,
     GEOMETRY,
     NONE,
+    PRUNE,
     RETRY,
     SCREEN,
     VAMP,
@@ -33,8 +34,8 @@ from vampjax.default.second_stage import (
     retry,
     review_blur,
     start_admm,
-    widen_error_bar,
 )
+from vampjax.default.sparse_finish import end_pruning, start_pruning, widen_error_bar
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
@@ -84,6 +85,7 @@ def _opening(
     stage = jnp.where(run.status == RUNNING, stage, NONE).astype(jnp.int32)
     return Progress(
         stage,
+        jnp.int32(NONE),
         run,
         is_gross=gross,
         is_wild=gross,
@@ -196,6 +198,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
 
     def run_admm(runs: _Runs) -> _Runs:
         ended = staged(start_admm, end_admm)(runs.latest)
+        if pruning.is_pruned(call.denoiser):
+            ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)
         state = _repeat(BLUR, lambda state: review_blur(inputs, call, state), ended)
         state = _repeat(RETRY, lambda state: retry(inputs, call, state), state)
         state = _repeat(COMPARE, lambda state: compare(inputs, runs.earlier, state), state)
@@ -213,6 +217,6 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     if inputs.live_rows is not offered:
         state = _mark(offered, inputs.live_rows, state)
     view = inputs.A.replace(operator=None)
-    ends = state.is_admm, state.lessons.variance, state.vamp, state.admm
+    ends = state.is_admm, state.lessons.variance, state.vamp, state.admm, state.run.sound
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
     return _finish(inputs, found, state), ending

@@ -11,11 +11,12 @@ from vampjax.driver import Call, Run
 from vampjax.prior import Prior
 from vampjax.problem.setup import Inputs, Setup
 
-SCREEN, VAMP, ADMM, BLUR, RETRY, COMPARE, GEOMETRY, NONE = range(8)
+SCREEN, VAMP, ADMM, PRUNE, BLUR, RETRY, COMPARE, GEOMETRY, NONE = range(9)
 
 
 class Progress(NamedTuple):
     stage: Array  # the one that is due
+    after_pruning: Array  # the one that is due then
     run: Run
     is_gross: Array  # wild at first sight, and left out of the problem that `run` solved
     is_wild: Array  # found while it ran

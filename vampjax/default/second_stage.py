@@ -1,14 +1,23 @@
 """The programs around a run of ADMM: its start, and whether it is repeated, kept or examined."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax import verdict
-from vampjax.default import admm, alignment, ambiguity, blur, clusters, contradiction, truncation
+from vampjax.default import admm, alignment, blur, clusters, contradiction, pruning, truncation
 from vampjax.default.auto import Auto
 from vampjax.default.ending import AdmmEnd
-from vampjax.default.progress import ADMM, BLUR, COMPARE, GEOMETRY, NONE, RETRY, Progress, fresh_run
+from vampjax.default.progress import (
+    ADMM,
+    BLUR,
+    COMPARE,
+    GEOMETRY,
+    NONE,
+    PRUNE,
+    RETRY,
+    Progress,
+    fresh_run,
+)
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
 from vampjax.problem.base import Problem
@@ -32,6 +41,9 @@ def start_admm(
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
+    if pruning.is_pruned(call.denoiser):
+        # A third of the default's iterations mostly lets pruning settle.
+        call = call._replace(max_iters=call.max_iters - (call.max_iters - before.iteration) // 3)
     return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
 
 
@@ -71,13 +83,15 @@ def end_admm(
         [COMPARE, NONE, BLUR, RETRY],
         _last_stage(inputs, problem),
     )
+    is_due = pruning.is_pruned(stage.call.denoiser) & verdict.is_ok(run) & (run.iteration > 0)
     pending = state.lessons.next(
         variance=variance * is_contradicted,
         is_suspect=state.lessons.is_suspect | is_suspect,
         is_contradicted=is_contradicted,
     )
     return state._replace(
-        stage=following.astype(jnp.int32),
+        stage=jnp.where(is_due, PRUNE, following).astype(jnp.int32),
+        after_pruning=following.astype(jnp.int32),
         pending=pending,
         run=run,
         is_wild=state.is_gross | end.rows.is_wild,
@@ -120,12 +134,3 @@ def check_geometry(inputs: Inputs, state: Progress) -> Progress:
         shift=alignment.shift(inputs.A, problem, x),
         is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
     )
-
-
-@program(is_optimised=Inputs.is_large)
-def widen_error_bar(inputs: Inputs, call: Call, state: Progress) -> Progress:
-    # A noise model reads the bar as the doubt of each row, which an unseen error does not raise.
-    run, is_wanted = state.run, state.is_admm & ~jnp.asarray(call.has_noise_model)
-    key = jax.random.fold_in(call.subkey("method"), 2)
-    mse = ambiguity.squared_error(state.setup(inputs).problem, run.sound, key, is_wanted)
-    return state._replace(run=run._replace(sound=run.sound._replace(mse=mse)))

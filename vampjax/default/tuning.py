@@ -24,3 +24,8 @@ SHARE = 0.4
 GAIN = 0.03
 # The length of ADMM's step.
 RELAXATION = 1.3
+# The weight k of pruning's logarithm. A lone entry stays if it is 2√k standard deviations high.
+PRUNING = 4.0
+# Its least first noise variance, against y's mean square, and that one's fastest fall per round.
+# Under less noise, CG could not solve for as many entries as there are at first.
+PRUNING_NOISE, PRUNING_COOLING = 1e-4, 0.5

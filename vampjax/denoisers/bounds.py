@@ -29,6 +29,10 @@ class Bounded(struct.PyTreeNode):
         return getattr(self.denoiser, "is_separable", False)
 
     @property
+    def is_pruned(self) -> bool:
+        return getattr(self.denoiser, "is_pruned", False)
+
+    @property
     def takes_map(self) -> bool:
         return getattr(self.denoiser, "takes_map", False)
 
@@ -62,6 +66,16 @@ class Bounded(struct.PyTreeNode):
         estimate, errors, slopes = cast(Any, self.denoiser).with_errors(noisy, variance)
         clipped = self.clip(estimate)
         return clipped, errors, slopes * (clipped == estimate)
+
+
+def limits(denoiser: Denoiser) -> tuple[Array | float, Array | float]:
+    """The least and the most that its estimates may be."""
+    if not isinstance(denoiser, Bounded):
+        return -math.inf, math.inf
+    low, high = (
+        jnp.clip(limit, denoiser.low, denoiser.high) for limit in limits(denoiser.denoiser)
+    )
+    return low, high
 
 
 def bounded(denoiser: Denoiser, low: float | None = None, high: float | None = None) -> Bounded:

@@ -96,7 +96,7 @@ def learn_mixture(values: Array, parts: int, noise: Array | int = 1) -> Mixture:
 
 
 class Sparse(struct.PyTreeNode):
-    is_scale_free = is_separable = takes_map = True
+    is_scale_free = is_separable = is_pruned = takes_map = True
 
     @property
     def steady(self) -> Garrote:

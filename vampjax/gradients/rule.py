@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 from vampjax.arguments import is_traced
 from vampjax.default.admm import setup_of
 from vampjax.default.ending import Ending
+from vampjax.default.pruning import is_pruned
 from vampjax.denoisers.fitted import refitting
 from vampjax.driver import Call
-from vampjax.gradients import admm, vamp
+from vampjax.gradients import admm, pruning, vamp
 from vampjax.gradients.refusals import check_differentiable, first_order_only, unknown_tangent
 from vampjax.prior import Prior
 from vampjax.problem.setup import Inputs
@@ -55,6 +56,10 @@ def _stage_tangent(
         inputs = inputs.replace(A=A)
         if is_admm:
             prior = Prior(call.denoiser, setup_of(inputs, ending.is_gross, ending.least_noise_var))
+            if is_pruned(call.denoiser):
+                return pruning.answer(
+                    prior.replace(setup=prior.setup.without(ending.is_wild)), ending.result
+                )
             return admm.answer(inputs, prior.steady, call, ending.is_wild, ending.admm)
         prior = Prior(call.denoiser, inputs.setup(~ending.is_gross).without(ending.is_wild))
         return vamp.answer(prior, call, ending.vamp)

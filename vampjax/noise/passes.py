@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array, lax
 
@@ -121,7 +122,7 @@ def _relearned(data: Gaussian, fit: Fit, is_counted: Array) -> Gaussian:
 
 
 def _refine(
-    detector: Detector, noise: Noise, norms: Array, state: _State, found: Solution
+    detector: Detector, noise: Noise, norms: Array, state: _State, found: Solution, last_mse: Array
 ) -> tuple[_State, Solution]:
     """Ask the noise model for the next stand-in."""
     data, is_exact = state.data, noise.is_exact(state.data)
@@ -130,14 +131,15 @@ def _refine(
     # The first stand-in of a bound is a guess, so what x leaves of y may all be signal.
     left = used.mean(jnp.where(found.outliers, 0, used.values - fitted) ** 2)
     least = jnp.where(has_bounds & (state.passes == 1), ratio(left, used.mean(norms)), 0)
-    fit = Fit(fitted, jnp.maximum(found.mse, least) * norms, used)
+    mse = jnp.where(found.ok, last_mse, found.mse)
+    fit = Fit(fitted, jnp.maximum(mse, least) * norms, used)
     if detector.learns_noise:
         data = _relearned(data, fit, is_exact & ~found.outliers & found.calibrated)
     # A wild value must not set the others' variances, and stays itself so as to be judged again.
     tame = noise.next(data._replace(values=jnp.where(found.outliers, fit.mean, data.values)), fit)
     following = tame._replace(values=jnp.where(found.outliers, fit.used.values, tame.values))
 
-    has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * found.mse
+    has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * mse
     is_due = has_moved & has_bounds
     is_due |= (state.passes == 1) | (_change(fit, following) > _SETTLED)
     found = found.replace(
@@ -157,6 +159,7 @@ def _conclude(
     given: dispatch.Given,
     state: _State,
     found: Solution,
+    last_mse: Array,
 ) -> tuple[_State, Solution]:
     A, is_wild = cast(Whitened, given.A), state.is_wild | found.outliers
     # A wild entry is part of the mean that was taken from all others.
@@ -170,7 +173,7 @@ def _conclude(
         found = check_offset(A, call.denoiser, found.replace(offset=offset))
     if detector.noise is not None:
         found = excuse_peaks(A, given.y, found)
-        state, found = _refine(detector, detector.noise, cast(Array, norms), state, found)
+        state, found = _refine(detector, detector.noise, cast(Array, norms), state, found, last_mse)
     may_go_on = ((found.num_iters > 0) | is_due) & (state.passes < _MOST_PASSES)
     return state._replace(is_due=state.is_due & may_go_on), found
 
@@ -178,6 +181,12 @@ def _conclude(
 def _without_history(solution: Solution) -> Solution:
     """Its length would compile `max_iters` in."""
     return solution.replace(history=None)
+
+
+def _last_mse(solution: Solution) -> Array:
+    """Without the error that no row sees, and so raises no row's doubt."""
+    rows = solution.history.mse
+    return rows[-1] if is_transformed() else np.asarray(rows)[-1]
 
 
 def _piloted(
@@ -209,7 +218,8 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
         state = state._replace(stand_in=detector.data) if detector.noise is None else state
         given, inner = _whiten(detector, call, state)
         found = dispatch.run(given, inner, method, max_iters)
-        state, judged = _conclude(detector, call, norms, given, state, _without_history(found))
+        ends = _without_history(found), _last_mse(found)
+        state, judged = _conclude(detector, call, norms, given, state, *ends)
         return state, judged.replace(history=found.history)
 
     if not is_transformed():

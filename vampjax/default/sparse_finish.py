@@ -1,0 +1,51 @@
+"""The programs that follow ADMM under a sparse prior: pruning, and a wider error bar."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax import verdict
+from vampjax.default import admm, ambiguity, pruning
+from vampjax.default.auto import Auto
+from vampjax.default.progress import NONE, Progress
+from vampjax.driver import Call, Loop
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey
+from vampjax.programs import program
+
+
+def _is_on_trial(state: Progress) -> Array:
+    """The rows that ADMM found wild one by one. It takes those of a split peak for wild too."""
+    return state.is_wild & ~state.is_gross & ~state.lessons.is_suspect
+
+
+@program(static=(4,), is_optimised=Inputs.is_large)
+def start_pruning(
+    inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto
+) -> tuple[pruning.Pruning, Loop]:
+    setup, is_suspect = (
+        admm.setup_of(inputs, state.is_gross, state.lessons.variance),
+        _is_on_trial(state),
+    )
+    setup = setup.without(state.is_wild & ~is_suspect)
+    return pruning.start(setup, call, is_suspect, inputs.A.parts[1], method.max_steps, state.run)
+
+
+@program(is_optimised=False)
+def end_pruning(
+    inputs: Inputs, found: Survey, state: Progress, stage: pruning.Pruning, loop: Loop
+) -> Progress:
+    both, best = loop.state, stage.best(loop.state)
+    is_wild = state.is_wild & ~(_is_on_trial(state) & (best.outliers < best.noise_var))
+    run = verdict.close(stage.setup.without(is_wild).problem, loop.run)
+    unseen = jnp.mean((both.x[0] - both.x[1]) ** 2)
+    run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, unseen)))
+    following = jnp.where(verdict.is_ok(run), state.after_pruning, NONE)
+    return state._replace(stage=following, run=run, is_wild=is_wild)
+
+
+@program(is_optimised=Inputs.is_large)
+def widen_error_bar(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    run, key = state.run, jax.random.fold_in(call.subkey("method"), 2)
+    mse = ambiguity.squared_error(state.setup(inputs).problem, run.sound, key, state.is_admm)
+    return state._replace(run=run._replace(sound=run.sound._replace(mse=mse)))
