@@ -40,15 +40,13 @@ from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
 from vampjax.problem.division import Division, usable_partition
-from vampjax.problem.outliers import row_variances
+from vampjax.problem.outliers import WILD, row_variances
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, survey
 from vampjax.programs import Program, program
 from vampjax.solution import RUNNING, Solution, Status
 from vampjax.stopping import rounding
 
-# In standard deviations. VAMP's residuals are Gaussian, so one row in 10⁹ gets there by chance.
-_WILD = 6
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
 
@@ -150,7 +148,7 @@ def _end_vamp(
     division = Division.of(problem, call.denoiser)
     variances = division.by_rows(row_variances, residual, found.reach, problem.live_rows)
     variances += rounding(problem.y)
-    is_wild = (residual**2 > _WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
+    is_wild = (residual**2 > WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
     is_wild = inputs.whole_entries(is_wild) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)

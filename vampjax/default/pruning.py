@@ -1,8 +1,8 @@
 """After ADMM, `sparse()` seeks the fewest entries that explain y.
 
-It minimises |y − Ax − o|²/v_w + k·Σ log|x|² + k·Σ log|o|² by reweighted least squares, where the
-outliers o may lie on the rows that ADMM found wild. ADMM heads for a like point, but where columns
-resemble each other it needs thousands of iterations to gather a peak that it has split.
+It minimises |y − Ax − o|²/v_w + k·Σ log|x|² + k·Σ log|o|² by reweighted least squares, where o
+holds the outliers. ADMM heads for a like point, but where columns resemble each other it hardly
+moves a peak that it has split.
 
 The minimum is a local one, so two descents run side by side: from ADMM's result, and from equal
 weights. The better one is the answer, and their distance is an error that y leaves open.
@@ -23,6 +23,7 @@ from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import ratio
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
+from vampjax.problem.outliers import WILD
 from vampjax.problem.setup import Setup
 from vampjax.solution import RUNNING, History, Status, first_status
 from vampjax.stopping import rounding
@@ -138,6 +139,8 @@ class Pruning(struct.PyTreeNode):
         noise_var = jnp.maximum(
             noise_variance(problem, misfit, freedom), tuning.PRUNING_COOLING * noise_var
         )
+        left = squares_of(end.residual, self.row_parts)
+        outliers = jnp.where(left > WILD**2 * (noise_var + rounding(problem.y)), left, outliers)
         return Descent(x, squares, outliers, noise_var, misfit, freedom), end.steps
 
     def best(self, both: Descent) -> Descent:
@@ -169,7 +172,7 @@ class Pruning(struct.PyTreeNode):
 def start(
     setup: Setup, call: Call, is_suspect: Array, row_parts: int, most_steps: int, run: Run
 ) -> tuple[Pruning, Loop]:
-    """`is_suspect` marks the rows of `setup` that may hold outliers."""
+    """`is_suspect` marks the rows of `setup` that start as outliers."""
     problem, found = setup.problem, run.sound
     x, zero = jnp.clip(found.x, *bounds(setup, call.denoiser)), jnp.zeros_like(found.noise_var)
     squares = squares_of(x, problem.planes[0])

@@ -36,7 +36,7 @@ def end_pruning(
     inputs: Inputs, found: Survey, state: Progress, stage: pruning.Pruning, loop: Loop
 ) -> Progress:
     both, best = loop.state, stage.best(loop.state)
-    is_wild = state.is_wild & ~(_is_on_trial(state) & (best.outliers < best.noise_var))
+    is_wild = (state.is_wild & ~_is_on_trial(state)) | (best.outliers > best.noise_var)
     run = verdict.close(stage.setup.without(is_wild).problem, loop.run)
     unseen = jnp.mean((both.x[0] - both.x[1]) ** 2)
     run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, unseen)))

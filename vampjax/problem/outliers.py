@@ -9,6 +9,8 @@ from vampjax.operators.flat import ratio
 _CUT, _MOST_WILD = 9, 0.1
 # Far more than separates the largest values of any signal with a spread of magnitudes.
 _GAP = 4
+# In standard deviations. Of Gaussian residuals, one in 10⁹ gets there by chance.
+WILD = 6
 
 
 def mean_over(values: Array, is_counted: Array) -> Array:
