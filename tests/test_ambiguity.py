@@ -68,6 +68,7 @@ def test_the_bar_of_an_x_shrunk_to_nothing_is_near_the_signal(snr_db):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_each_problem_of_a_batch_has_its_own_bar():
     _, A, _, y, noise_var = measured(0.2, 0)
     other = vj.measure(1, A, sparse_signal(COLUMNS, 0.01, 0), 20)
@@ -90,5 +91,6 @@ def test_the_bar_rises_in_every_form_of_the_call(form):
     if form == "complex":
         A = vj.as_operator(matrix + 1j * smooth_rows(7))
         y, noise_var = vj.measure(1, A, x := x * np.exp(1j * np.arange(COLUMNS)).astype("c8"), 20)
-    sol = vj.solve(A, y + (form == "offset"), denoiser, noise_var, fit_offset=form == "offset")
+    with pytest.warns(vj.SolveWarning, match="worse than x = 0"):
+        sol = vj.solve(A, y + (form == "offset"), denoiser, noise_var, fit_offset=form == "offset")
     assert 2 * sol.history.mse[-1] < sol.mse < mean_square(sol.x - x)

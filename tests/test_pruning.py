@@ -62,6 +62,7 @@ def test_true_outliers_stay_aside(height):
     assert behind_the_oracle(sol, PEAKS, x, y, ~is_hot) < 1
 
 
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_the_bar_follows_the_error_where_the_peaks_are_too_crowded_to_tell_apart():
     gaps = []
     for seed in range(6):
@@ -73,11 +74,29 @@ def test_the_bar_follows_the_error_where_the_peaks_are_too_crowded_to_tell_apart
     assert abs(np.mean(gaps)) < 4
 
 
+def test_spikes_that_only_add_up_to_the_right_mean_are_not_ok():
+    rng = np.random.default_rng(0)
+    masks = (rng.random((SIZE, SIZE)) < 0.5).astype("f4")
+    x = (rng.random(SIZE) * (rng.random(SIZE) < 0.3)).astype("f4")
+    A, y, noise_var = measured(masks, x, 0, 8)
+    with pytest.warns(vj.SolveWarning, match="worse than x = 0"):
+        sol = vj.solve(A, y, vj.sparse(), noise_var)
+    assert sol.status == vj.Status.AMBIGUOUS and mean_square(sol.x - x) > mean_square(x)
+
+
+def test_a_blank_frame_is_empty_and_ok():
+    noise = np.random.default_rng(0).standard_normal(SIZE).astype("f4")
+    sol = vj.solve(vj.as_operator(PEAKS), noise, vj.sparse(), 1.0)
+    assert sol.ok and not sol.x.any()
+
+
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 @pytest.mark.parametrize("max_iters", [2, 3, 12, 130])
 def test_the_history_runs_on_to_the_result_within_max_iters(max_iters):
     A, y, _ = measured(PEAKS, x := spikes(0), 0)
     sol = vj.solve(A, y, vj.sparse(), max_iters=max_iters, tol=0, truth=x)
-    assert sol.status == vj.Status.MAX_ITERS and sol.num_iters == max_iters
+    assert sol.num_iters == max_iters
+    assert sol.status == vj.Status.MAX_ITERS or "first raise max_iters" in sol.message
     assert_allclose(sol.history.nmse[-1], mean_square(sol.x - x) / mean_square(x), rtol=1e-3)
 
 
@@ -107,6 +126,7 @@ def test_columns_of_any_size_and_dead_ones():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_the_bar_of_photon_counts_holds_what_the_rows_cannot_see():
     gaps = []
     for seed in range(4):
@@ -141,3 +161,17 @@ def test_the_derivatives_agree_with_finite_differences(high):
 
     slopes = [(loss(step) - loss(-step)) / 2e-4 for step in 1e-4 * np.eye(3, dtype="f4")]
     assert_allclose(jax.grad(loss)(jnp.zeros(3)), slopes, rtol=0.1, atol=0.02)
+
+
+@pytest.mark.slow
+def test_stars_beyond_the_edge_of_a_crop_are_seldom_outsize_and_spoil_no_others():
+    taps = np.exp(-0.5 * (np.arange(-6, 7) / 1.5) ** 2, dtype="f4")
+    A, peaks = vj.convolution(np.outer(taps, taps), (64, 64), boundary="valid"), []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = ((rng.random((64, 64)) < 0.01) * rng.uniform(0.1, 1, (64, 64))).astype("f4")
+        sol = vj.solve(A, vj.measure(seed, A, x, 30)[0], vj.sparse())
+        assert sol.ok and mean_square((sol.x - x)[8:-8, 8:-8]) < 1e-3 * mean_square(x)
+        peaks.append(np.abs(sol.x).max())
+        assert peaks[-1] < 2 or sol.mse > mean_square(sol.x - x) / 4
+    assert np.median(peaks) < 1.1

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     INCONSISTENT = 18
     MISALIGNED = 19
     TRUNCATED = 20
+    AMBIGUOUS = 21
 
     @property
     def message(self) -> str:
@@ -128,6 +129,11 @@ _MESSAGES = {
         "Make x large enough for the whole object, even if the detector is not. In CT, check too "
         "that y is −log(counts / flat field), and that the axis of rotation is at `centre`."
     ),
+    Status.AMBIGUOUS: (
+        "y does not tell this sparse x from quite different ones, so it may be worse than x = 0. "
+        "Take more or cleaner measurements, or give known limits with bounded. If the signal has "
+        "broad features, use wavelet() or dncnn(); if it is crowded, soft_threshold() is safer."
+    ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."
 _CUT_SHORT_REMEDY = " But first raise max_iters: the solve used them all."
@@ -196,8 +202,9 @@ class Solution(struct.PyTreeNode):
         remedy = _NAMED_REMEDY if np.any(self.is_named) else ""
         remedies = dict.fromkeys((Status.BREAKDOWN, Status.DIVERGED), remedy)
         is_cut_short = np.asarray(self.num_iters) == self.history.mse.shape[-1]
-        if np.any(is_cut_short & (np.asarray(self.status) == Status.UNEXPLAINED)):
-            remedies[Status.UNEXPLAINED] = _CUT_SHORT_REMEDY
+        for status in (Status.UNEXPLAINED, Status.AMBIGUOUS):
+            if np.any(is_cut_short & (np.asarray(self.status) == status)):
+                remedies[status] = _CUT_SHORT_REMEDY
         if not np.ndim(self.shift):
             remedies[Status.MISALIGNED] = f" sol.shift is {self.shift:.2f}."
         statuses = map(Status, np.unique(np.asarray(self.status)))

@@ -78,6 +78,7 @@ def diagnose(
         (state.is_truncated, Status.TRUNCATED),
         (is_peaked | is_unexplained, Status.UNEXPLAINED),
         (state.lessons.is_contradicted, Status.INCONSISTENT),
+        (state.is_ambiguous, Status.AMBIGUOUS),
         default=run.status,
     )
     # What was taken for noise may then all be signal that x lacks.

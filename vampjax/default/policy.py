@@ -96,6 +96,7 @@ def _opening(
         pending=Lessons.start(inputs.y),
         shift=jnp.zeros((), inputs.y.dtype),
         is_truncated=jnp.asarray(False),
+        is_ambiguous=jnp.asarray(False),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )

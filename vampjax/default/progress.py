@@ -29,6 +29,7 @@ class Progress(NamedTuple):
     pending: Lessons  # for a repeat, if one is due
     shift: Array  # from `alignment`
     is_truncated: Array
+    is_ambiguous: Array
     vamp: VampEnd
     admm: AdmmEnd
 

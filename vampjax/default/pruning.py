@@ -23,7 +23,7 @@ from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import ratio
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
-from vampjax.problem.outliers import WILD
+from vampjax.problem.outliers import WILD, mean_over
 from vampjax.problem.setup import Setup
 from vampjax.solution import RUNNING, History, Status, first_status
 from vampjax.stopping import rounding
@@ -56,6 +56,15 @@ def bounds(setup: Setup, denoiser: Denoiser) -> tuple[Array, Array]:
     units = jnp.where(is_inside, setup.x_unit * scales, 1)
     low, high = (jnp.where(is_inside, limit / units, 0) for limit in limits(denoiser))
     return low.astype(ones.dtype), high.astype(ones.dtype)
+
+
+def _stretches(setup: Setup) -> Array | float:
+    """The factor on |x|² by which rescaling hides the size of a fainter column's entry."""
+    if setup.scales is None:
+        return 1.0
+    scales = jnp.tile(setup.scales.ravel(), setup.problem.planes[0])
+    typical = jnp.exp(mean_over(jnp.log(scales), scales > 0))
+    return jnp.maximum(scales / typical, 1) ** 2
 
 
 def noise_variance(problem: Problem, misfit: Array, freedom: Array) -> Array:
@@ -143,12 +152,22 @@ class Pruning(struct.PyTreeNode):
         outliers = jnp.where(left > WILD**2 * (noise_var + rounding(problem.y)), left, outliers)
         return Descent(x, squares, outliers, noise_var, misfit, freedom), end.steps
 
+    def _objectives(self, both: Descent) -> tuple[Array, Array]:
+        """Of each descent, and the part of it that its entries cost."""
+        noise_var, squares = both.noise_var[0], both.squares * _stretches(self.setup)
+        sizes = jnp.sum(jnp.log1p(squares / noise_var), axis=1) / self.setup.problem.planes[0]
+        sizes += jnp.sum(jnp.log1p(both.outliers / noise_var), axis=1) / self.row_parts
+        return both.misfit / noise_var + tuning.PRUNING * sizes, tuning.PRUNING * sizes
+
     def best(self, both: Descent) -> Descent:
-        least = jnp.min(both.noise_var)
-        sizes = jnp.sum(jnp.log1p(both.squares / least), axis=1) / self.setup.problem.planes[0]
-        sizes += jnp.sum(jnp.log1p(both.outliers / least), axis=1) / self.row_parts
-        index = jnp.argmin(both.misfit / least + tuning.PRUNING * sizes)
+        index = jnp.argmin(self._objectives(both)[0])
         return jax.tree.map(lambda pair: pair[index], both)
+
+    def open_error(self, both: Descent) -> Array:
+        """The mean square of the descents' distance, unless one has plainly failed."""
+        objectives, costs = self._objectives(both)
+        is_rival = jnp.ptp(objectives) <= tuning.RIVAL * costs[jnp.argmin(objectives)]
+        return is_rival * jnp.mean((both.x[0] - both.x[1]) ** 2)
 
     def _seen_error(self, descent: Descent) -> Array:
         """Each entry that is kept takes in the noise of one row."""
@@ -156,6 +175,8 @@ class Pruning(struct.PyTreeNode):
 
     def step(self, state: Descent, run: Run) -> tuple[Descent, Report]:
         (both, steps), tol = lax.map(self._round, state), self.call.tol
+        # What a descent has wrongly pruned passes for noise, which would make it prune ever more.
+        both = both._replace(noise_var=jnp.full_like(both.noise_var, jnp.min(both.noise_var)))
         change = jnp.mean((both.x - state.x) ** 2, axis=1)
         is_settled = jnp.all(change <= tol * self._seen_error(both) + rounding(both.x))
         is_settled &= jnp.all(both.noise_var > tuning.PRUNING_COOLING * state.noise_var)
@@ -179,7 +200,9 @@ def start(
     outliers = squares_of(problem.y - problem.A(x), row_parts) * is_suspect
     noise_var, size = jnp.maximum(found.noise_var, tuning.PRUNING_NOISE), jnp.mean(squares)
     first = Descent(x, squares, outliers, noise_var, zero, zero)
-    second = first._replace(squares=jnp.full_like(squares, size), outliers=size * is_suspect)
+    # Else a faint column would as soon stand in for a strong one, with an outsize entry.
+    equal = jnp.full_like(squares, size) / _stretches(setup)
+    second = first._replace(squares=equal, outliers=size * is_suspect)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), first, second)
     stage = Pruning(setup, call, row_parts, min(most_steps, _MOST_STEPS))
     return stage, Loop.of(both, run._replace(status=jnp.int32(RUNNING)))

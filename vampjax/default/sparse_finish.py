@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax import verdict
-from vampjax.default import admm, ambiguity, pruning
+from vampjax.default import admm, ambiguity, pruning, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.progress import NONE, Progress
 from vampjax.driver import Call, Loop
@@ -35,10 +35,9 @@ def start_pruning(
 def end_pruning(
     inputs: Inputs, found: Survey, state: Progress, stage: pruning.Pruning, loop: Loop
 ) -> Progress:
-    both, best = loop.state, stage.best(loop.state)
+    best, unseen = stage.best(loop.state), stage.open_error(loop.state)
     is_wild = (state.is_wild & ~_is_on_trial(state)) | (best.outliers > best.noise_var)
     run = verdict.close(stage.setup.without(is_wild).problem, loop.run)
-    unseen = jnp.mean((both.x[0] - both.x[1]) ** 2)
     run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, unseen)))
     following = jnp.where(verdict.is_ok(run), state.after_pruning, NONE)
     return state._replace(stage=following, run=run, is_wild=is_wild)
@@ -48,4 +47,8 @@ def end_pruning(
 def widen_error_bar(inputs: Inputs, call: Call, state: Progress) -> Progress:
     run, key = state.run, jax.random.fold_in(call.subkey("method"), 2)
     mse = ambiguity.squared_error(state.setup(inputs).problem, run.sound, key, state.is_admm)
-    return state._replace(run=run._replace(sound=run.sound._replace(mse=mse)))
+    # A pruned x is not shrunk where y leaves it open, so it can be worse than 0.
+    size, is_pruned = jnp.mean(run.sound.x**2), state.is_admm & pruning.is_pruned(call.denoiser)
+    is_ambiguous = is_pruned & (size > 0) & (mse > tuning.AMBIGUITY * size)
+    run = run._replace(sound=run.sound._replace(mse=mse))
+    return state._replace(run=run, is_ambiguous=is_ambiguous)

@@ -29,3 +29,8 @@ PRUNING = 4.0
 # Its least first noise variance, against y's mean square, and that one's fastest fall per round.
 # Under less noise, CG could not solve for as many entries as there are at first.
 PRUNING_NOISE, PRUNING_COOLING = 1e-4, 0.5
+# How far a descent may end behind the other, against what that one's entries cost, and still count.
+RIVAL = 0.3
+# The error bar, against a pruned x's mean square, from which that x is not ok. With a half of it
+# wrong it is no better than 0, and the bar errs low there.
+AMBIGUITY = 1 / 3

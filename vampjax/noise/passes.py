@@ -62,6 +62,11 @@ class _Pilot(NamedTuple):
     is_blind: Array
 
 
+def _fits(found: Solution) -> Array:
+    """Whether A·x can be relied on, as it can for an x that is one of many."""
+    return found.ok | (found.status == Status.AMBIGUOUS.value)
+
+
 def _row_norms(A: Operator, like: Array, key: Array) -> Array:
     """Squared, from random probes, less the part of their spread that chance explains."""
 
@@ -87,7 +92,7 @@ def _begin(detector: Detector, call: Call, pilot: _Pilot | None) -> tuple[Array 
     if pilot is not None:
         # A guess from the spread of y alone overshoots, and later passes are slow to take it back.
         fit = Fit(A(pilot.found.x) + pilot.found.offset, pilot.found.mse * norms, pilot.used)
-        first = choose(pilot.is_blind | ~pilot.found.ok, first, detector.noise.next(data, fit))
+        first = choose(pilot.is_blind | ~_fits(pilot.found), first, detector.noise.next(data, fit))
     return norms, state._replace(stand_in=first, x0=x0)
 
 
@@ -131,7 +136,7 @@ def _refine(
     # The first stand-in of a bound is a guess, so what x leaves of y may all be signal.
     left = used.mean(jnp.where(found.outliers, 0, used.values - fitted) ** 2)
     least = jnp.where(has_bounds & (state.passes == 1), ratio(left, used.mean(norms)), 0)
-    mse = jnp.where(found.ok, last_mse, found.mse)
+    mse = jnp.where(_fits(found), last_mse, found.mse)
     fit = Fit(fitted, jnp.maximum(mse, least) * norms, used)
     if detector.learns_noise:
         data = _relearned(data, fit, is_exact & ~found.outliers & found.calibrated)
