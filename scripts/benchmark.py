@@ -12,6 +12,7 @@ from benchmark_parts import (
     against_peers,
     against_sparse_solvers,
     first_call,
+    overlapping_spikes,
     time_and_memory,
 )
 from support.origin import origin
@@ -28,6 +29,7 @@ PARTS = {
         against_peers.peers,
         against_mri_tools.brain,
         against_sparse_solvers.sparse,
+        overlapping_spikes.spikes,
         time_and_memory.growth,
         time_and_memory.batch,
         time_and_memory.profile,
@@ -50,7 +52,7 @@ def main() -> None:
     add("--results", type=Path, default=Path("results/benchmark.json"))
     args = parser.parse_args()
 
-    possible = PARTS if args.data else ("transform", "sparse", "demo")
+    possible = PARTS if args.data else ("transform", "sparse", "spikes", "demo")
     if missing := set(args.only or ()) - set(possible):
         parser.error(f"{', '.join(sorted(missing))} needs the data folder")
     results = Results(args.results, origin(args.data))

@@ -40,7 +40,8 @@ def test_spikes_are_as_good_as_on_their_true_places_and_no_row_is_blamed(matrix,
     for seed in range(4):
         A, y, noise_var = measured(matrix, x := spikes(seed), seed, snr_db)
         sol = vj.solve(A, y, vj.sparse())
-        assert sol.ok and not sol.outliers.any()
+        assert sol.ok
+        assert not sol.outliers.any()
         assert behind_the_oracle(sol, matrix, x, y) < 1
         assert_allclose(sol.noise_var, noise_var, rtol=0.25)
 
@@ -49,7 +50,8 @@ def test_without_noise_only_rounding_is_left():
     for seed in range(3):
         x = spikes(seed)
         sol = vj.solve(vj.as_operator(PEAKS), PEAKS @ x, vj.sparse())
-        assert sol.ok and np.abs(sol.x - x).max() < 1e-4
+        assert sol.ok
+        assert np.abs(sol.x - x).max() < 1e-4
 
 
 @pytest.mark.parametrize("height", [0.2, 3])
@@ -58,7 +60,8 @@ def test_true_outliers_stay_aside(height):
     is_hot = np.arange(SIZE) % 57 == 11
     y += height * is_hot
     sol = vj.solve(A, y, vj.sparse())
-    assert sol.ok and np.array_equal(sol.outliers, is_hot)
+    assert sol.ok
+    assert np.array_equal(sol.outliers, is_hot)
     assert behind_the_oracle(sol, PEAKS, x, y, ~is_hot) < 1
 
 
@@ -81,13 +84,15 @@ def test_spikes_that_only_add_up_to_the_right_mean_are_not_ok():
     A, y, noise_var = measured(masks, x, 0, 8)
     with pytest.warns(vj.SolveWarning, match="worse than x = 0"):
         sol = vj.solve(A, y, vj.sparse(), noise_var)
-    assert sol.status == vj.Status.AMBIGUOUS and mean_square(sol.x - x) > mean_square(x)
+    assert sol.status == vj.Status.AMBIGUOUS
+    assert mean_square(sol.x - x) > mean_square(x)
 
 
 def test_a_blank_frame_is_empty_and_ok():
     noise = np.random.default_rng(0).standard_normal(SIZE).astype("f4")
     sol = vj.solve(vj.as_operator(PEAKS), noise, vj.sparse(), 1.0)
-    assert sol.ok and not sol.x.any()
+    assert sol.ok
+    assert not sol.x.any()
 
 
 @pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
@@ -113,7 +118,8 @@ def test_complex_spectral_lines_closer_than_the_resolution():
 def test_an_upper_bound_that_the_spikes_reach_beats_the_oracle():
     A, y, _ = measured(PEAKS, x := (spikes(0, 30) > 0).astype("f4"), 0)
     sol = vj.solve(A, y, vj.bounded(vj.bounded(vj.sparse(), low=0), high=1))
-    assert sol.x.min() == 0 and sol.x.max() == 1
+    assert sol.x.min() == 0
+    assert sol.x.max() == 1
     assert behind_the_oracle(sol, PEAKS, x, y) < 0
 
 
@@ -171,7 +177,8 @@ def test_stars_beyond_the_edge_of_a_crop_are_seldom_outsize_and_spoil_no_others(
         rng = np.random.default_rng(seed)
         x = ((rng.random((64, 64)) < 0.01) * rng.uniform(0.1, 1, (64, 64))).astype("f4")
         sol = vj.solve(A, vj.measure(seed, A, x, 30)[0], vj.sparse())
-        assert sol.ok and mean_square((sol.x - x)[8:-8, 8:-8]) < 1e-3 * mean_square(x)
+        assert sol.ok
+        assert mean_square((sol.x - x)[8:-8, 8:-8]) < 1e-3 * mean_square(x)
         peaks.append(np.abs(sol.x).max())
         assert peaks[-1] < 2 or sol.mse > mean_square(sol.x - x) / 4
     assert np.median(peaks) < 1.1
