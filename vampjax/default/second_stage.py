@@ -41,9 +41,6 @@ def start_admm(
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
-    if pruning.is_pruned(call.denoiser):
-        # A third of the default's iterations mostly lets pruning settle.
-        call = call._replace(max_iters=call.max_iters - (call.max_iters - before.iteration) // 3)
     return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
 
 

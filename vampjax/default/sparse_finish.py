@@ -8,7 +8,7 @@ from vampjax import verdict
 from vampjax.default import admm, ambiguity, pruning, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.progress import NONE, Progress
-from vampjax.driver import Call, Loop
+from vampjax.driver import Call, Loop, Run
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 from vampjax.programs import program
@@ -17,6 +17,15 @@ from vampjax.programs import program
 def _is_on_trial(state: Progress) -> Array:
     """The rows that ADMM found wild one by one. It takes those of a split peak for wild too."""
     return state.is_wild & ~state.is_gross & ~state.lessons.is_suspect
+
+
+def _with_room(run: Run, max_iters: Array) -> Run:
+    """A crowded x needs all of ADMM's iterations, so pruning may take their last third's rows."""
+    last, steps = jnp.minimum(run.iteration, 2 * max_iters // 3), run.history.cg_steps
+    rows = jnp.arange(len(steps))
+    lost = jnp.sum(steps, where=(last < rows) & (rows <= run.iteration), dtype=steps.dtype)
+    history = run.history.replace(cg_steps=steps.at[last].add(lost))
+    return run._replace(iteration=last, history=history)
 
 
 @program(static=(4,), is_optimised=Inputs.is_large)
@@ -28,7 +37,8 @@ def start_pruning(
         _is_on_trial(state),
     )
     setup = setup.without(state.is_wild & ~is_suspect)
-    return pruning.start(setup, call, is_suspect, inputs.A.parts[1], method.max_steps, state.run)
+    run = _with_room(state.run, jnp.asarray(call.max_iters))
+    return pruning.start(setup, call, is_suspect, inputs.A.parts[1], method.max_steps, run)
 
 
 @program(is_optimised=False)
