@@ -78,6 +78,7 @@ def test_the_bar_follows_the_error_where_the_peaks_are_too_crowded_to_tell_apart
     assert abs(np.mean(gaps)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 def test_spikes_that_only_add_up_to_the_right_mean_are_mostly_not_ok():
     alarms = 0
@@ -99,6 +100,7 @@ def test_a_blank_frame_is_empty_and_ok():
     assert not sol.x.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vampjax.SolveWarning")
 @pytest.mark.parametrize("max_iters", [2, 3, 12, 130])
 def test_the_history_runs_on_to_the_result_within_max_iters(max_iters):
