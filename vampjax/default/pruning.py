@@ -8,7 +8,7 @@ The minimum is a local one, so two descents run side by side: from ADMM's result
 weights. The better one is the answer, and their distance is an error that y leaves open.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from vampjax.denoisers.bounds import limits
 from vampjax.denoisers.divergence import Denoiser
 from vampjax.driver import Call, Loop, Report, Run
 from vampjax.linear.cg_step import CGState, cold_start, step_along
-from vampjax.operators.flat import ratio
+from vampjax.operators.flat import Flat, ratio
 from vampjax.prior import Prior
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import WILD, mean_over
@@ -52,8 +52,7 @@ def bounds(setup: Setup, denoiser: Denoiser) -> tuple[Array, Array]:
     """Of each entry, in the units of `Problem`."""
     ones = jnp.ones(setup.problem.A.columns, setup.x_unit.dtype)
     is_inside = setup.confine(ones) > 0
-    scales = 1 if setup.scales is None else jnp.tile(setup.scales.ravel(), setup.problem.planes[0])
-    units = jnp.where(is_inside, setup.x_unit * scales, 1)
+    units = jnp.where(is_inside, setup.x_unit * cast(Flat, setup.problem.A).stretched(ones), 1)
     low, high = (jnp.where(is_inside, limit / units, 0) for limit in limits(denoiser))
     return low.astype(ones.dtype), high.astype(ones.dtype)
 
@@ -62,7 +61,8 @@ def _stretches(setup: Setup) -> Array | float:
     """The factor on |x|² by which rescaling hides the size of a fainter column's entry."""
     if setup.scales is None:
         return 1.0
-    scales = jnp.tile(setup.scales.ravel(), setup.problem.planes[0])
+    A = cast(Flat, setup.problem.A)
+    scales = A.stretched(jnp.ones(A.columns, setup.scales.dtype))
     typical = jnp.exp(mean_over(jnp.log(scales), scales > 0))
     return jnp.maximum(scales / typical, 1) ** 2
 

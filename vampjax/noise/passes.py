@@ -191,6 +191,7 @@ def _without_history(solution: Solution) -> Solution:
 def _last_mse(solution: Solution) -> Array:
     """Without the error that no row sees, and so raises no row's doubt."""
     rows = solution.history.mse
+    # An eager index would compile anew for each `max_iters`.
     return rows[-1] if is_transformed() else np.asarray(rows)[-1]
 
 

@@ -116,17 +116,17 @@ class Flat(struct.PyTreeNode):
     def _scaled(self, y: Array) -> Array:
         return y / self.gain if self.kept is None else jnp.where(self.kept, y / self.gain, 0)
 
-    def _stretched(self, x: Array) -> Array:
+    def stretched(self, x: Array) -> Array:
         """What `operator` sees of x."""
         return x if self.scales is None else x * jnp.tile(self.scales, self.parts[0])
 
     def __call__(self, x: Array) -> Array:
-        signal = unflatten(self._stretched(x), self.operator.input_shape)
+        signal = unflatten(self.stretched(x), self.operator.input_shape)
         return self._scaled(flatten(self.operator(signal)))
 
     def adjoint(self, y: Array) -> Array:
         values = unflatten(self._scaled(y), self.operator.output_shape)
-        return self._stretched(flatten(self.operator.adjoint(values)))
+        return self.stretched(flatten(self.operator.adjoint(values)))
 
     def unweighted(self) -> tuple["Flat", Array]:
         """The instrument without a whitening, and the rows' weights, at a mean square of 1.
