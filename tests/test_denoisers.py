@@ -141,6 +141,24 @@ def test_strips_join_without_seams(monkeypatch):
     assert_allclose(jax.jit(lambda r: net(r, jnp.float32(0.4)))(r), whole, atol=0.02)
 
 
+@pytest.mark.parametrize("height", [193, 208, 333, 448, 461])
+def test_strips_cover_each_row_from_beyond_their_halo_and_waste_little(monkeypatch, height):
+    def clearance(strip, _):
+        """Each row's own value, and how far it is from the strip's ends."""
+        windows.append(len(strip))
+        rows = jnp.arange(len(strip), dtype=strip.dtype)[:, None]
+        return strip, jnp.minimum(rows, rows[::-1]), strip - rows
+
+    monkeypatch.setattr(planes, "_STRIP_PIXELS", 1)
+    windows, image = [], np.arange(height, dtype="f4")[:, None]
+    values, clear, starts = jax.jit(lambda v: planes.by_strip(clearance, v, v[0, 0]))(image)
+    assert_allclose(values, image)
+    assert np.all(clear >= np.minimum(np.minimum(image, image[::-1]), 32))
+    assert not np.any(starts % 16)
+    count = len(np.unique(starts))
+    assert count * windows[0] < height + (count - 1) * (64 + 16) + count * 16
+
+
 def test_weights_of_format_1_still_give_their_result():
     stored = np.load(FIXTURES / "weights-v1-expected.npy")
     assert_allclose(vj.dncnn(FIXTURES / "weights-v1.npz")(stored[0], 0.01), stored[1], atol=1e-4)

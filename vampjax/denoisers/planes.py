@@ -1,6 +1,7 @@
 """Apply a denoiser of grey images to colour, complex and very large ones."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -73,21 +74,23 @@ def by_strip(network: Outputs, image: Array, level: Array) -> tuple[Array, ...]:
     """Run a large image through `network` in overlapping strips, to bound the memory."""
     height, width = image.shape
     # Multiples of 16 keep every strip on the grid of a multi-scale net.
-    rows = max(_STRIP_PIXELS // width // 16 * 16, 4 * _HALO)
-    window = rows + 2 * _HALO + height % 16
-    if height <= window:
+    most, inner = max(_STRIP_PIXELS // width, 4 * _HALO) // 16, (height - 2 * _HALO) // 16
+    if inner <= most:
         return network(image, level)
+    count = math.ceil(inner / most)
+    step = 16 * math.ceil(inner / count)
+    window = step + 2 * _HALO + height % 16
 
     def outputs(start: Array | int) -> tuple[Array, ...]:
         cut = (lax.dynamic_slice_in_dim(v, start, window) if v.ndim else v for v in (image, level))
         return network(*cut)
 
     def strip(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        top = jnp.minimum(index * rows, height - rows)
-        start = jnp.clip(index * rows - _HALO, 0, height - window)
-        cores = (lax.dynamic_slice_in_dim(output, top - start, rows) for output in outputs(start))
-        pairs = zip(results, cores, strict=True)
-        return tuple(lax.dynamic_update_slice_in_dim(*pair, top, axis=0) for pair in pairs)
+        """Its upper halo is cut off, and its lower one overwritten by the next strip."""
+        start, cut = jnp.minimum(index * step, height - window), _HALO * (index > 0)
+        kept = (lax.dynamic_slice_in_dim(output, cut, window - _HALO) for output in outputs(start))
+        pairs = zip(results, kept, strict=True)
+        return tuple(lax.dynamic_update_slice_in_dim(*pair, start + cut, axis=0) for pair in pairs)
 
     blanks = tuple(jnp.zeros_like(image) for _ in jax.eval_shape(outputs, 0))
-    return lax.fori_loop(0, -(-height // rows), strip, blanks)
+    return lax.fori_loop(0, count, strip, blanks)
