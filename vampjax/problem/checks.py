@@ -30,11 +30,17 @@ def inspect(A: Flat, key: Array) -> Inspection:
     """Probe A with four products and its adjoint with four."""
     # One draw for all probes, because each takes long to compile.
     values = jax.random.uniform(key, (2, A.columns + 2 * A.rows), A.gain.dtype, -1, 1)
-    first, second = values[:, : A.columns]
-    mixture = 2 * first - 3 * second
-    signals = jnp.stack([first, second, mixture, mixture / -4])
     data = jnp.copysign(1, values[:, A.columns :]).reshape(4, A.rows)
-    forward, backward = lax.map(A, signals), lax.map(A.adjoint, data)
+
+    def probe(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        """One pair of products at a time, since a large signal's copies take long to make."""
+        (first, second), (weights, signs) = values[:, : A.columns], given
+        back = A.adjoint(signs)
+        overlaps = jnp.stack([jnp.sum(back * first), jnp.sum(back * second)])
+        return A(weights[0] * first + weights[1] * second), overlaps, root_mean_square(back)
+
+    mixtures = jnp.array([[1, 0], [0, 1], [2, -3], [-2 / 4, 3 / 4]], values.dtype)
+    forward, right, gains = lax.map(probe, (mixtures, data))
 
     size = root_mean_square(forward[:2])
     sum_error = ratio(root_mean_square(forward[2] - 2 * forward[0] + 3 * forward[1]), size)
@@ -43,13 +49,12 @@ def inspect(A: Flat, key: Array) -> Inspection:
     is_rounding = (sum_error < _COARSEST_ROUNDING) & (scale_error < sum_error / 10)
     rounding = jnp.where(is_rounding, sum_error, 0)
     left = jnp.matmul(data, forward[:2].T, precision="highest")
-    right = jnp.matmul(backward, signals[:2].T, precision="highest")
     typical = jnp.maximum(size * math.sqrt(A.rows), root_mean_square(right))
     mismatch = ratio(root_mean_square(left - right), typical)
     return Inspection(
-        gain=root_mean_square(backward),
+        gain=root_mean_square(gains),
         live_rows=jnp.any(forward[:3] != 0, axis=0),
-        is_finite=jnp.isfinite(forward).all() & jnp.isfinite(backward).all(),
+        is_finite=jnp.isfinite(forward).all() & jnp.isfinite(gains).all(),
         nonlinearity=sum_error - rounding,
         adjoint_mismatch=mismatch - rounding,
         whole_mismatch=mismatch,

@@ -107,7 +107,7 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     shifts = jnp.asarray(SHIFTS, dtype) * A.columns / size
     zeros = jnp.zeros_like(shifts)
     return FilterProbe(
-        Lanczos(left * ratio(1, beta), right, beta),
+        Lanczos(left * ratio(1, beta), right, beta, jnp.ones_like(beta)),
         _Rule(shifts, shifts, zeros, zeros),
         _Rule(shifts, shifts, zeros, zeros),
         shifts,
@@ -120,10 +120,10 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
 
 def extend_probe(A: LinearMap, probe: FilterProbe) -> FilterProbe:
     """Take one more Lanczos step."""
-    lanczos, alpha = lanczos_step(_Copies(A, probe.used), probe.lanczos)
+    lanczos = lanczos_step(_Copies(A, probe.used), probe.lanczos)
     # Started on the signal's side, the same run is half a step ahead.
-    diagonal = jnp.where(probe.is_tall, probe.lanczos.beta, alpha) ** 2
-    below = jnp.where(probe.is_tall, alpha, lanczos.beta) ** 2
+    diagonal = jnp.where(probe.is_tall, probe.lanczos.beta, lanczos.alpha) ** 2
+    below = jnp.where(probe.is_tall, lanczos.alpha, lanczos.beta) ** 2
 
     def advance(rule: _Rule, shifts: Array) -> _Rule:
         full = diagonal + rule.pivot

@@ -14,18 +14,18 @@ class Lanczos(NamedTuple):
     """Golub–Kahan bidiagonalisation, which keeps small eigenvalues accurate in float32."""
 
     left: Array
-    right: Array
+    right: Array  # of length α, which spares the signal's side a pass through memory
     beta: Array
+    alpha: Array
 
 
-def lanczos_step(A: Products, state: Lanczos) -> tuple[Lanczos, Array]:
-    """The next state and the diagonal entry α. The new state's β is the entry below it."""
-    right = A.adjoint(state.left) - state.beta * state.right
+def lanczos_step(A: Products, state: Lanczos) -> Lanczos:
+    """The next state, whose α is the diagonal entry and whose β the entry below it."""
+    right = A.adjoint(state.left) - ratio(state.beta, state.alpha) * state.right
     alpha = jnp.linalg.norm(right)
-    right = right * ratio(1, alpha)
-    left = A(right) - alpha * state.left
+    left = A(right) * ratio(1, alpha) - alpha * state.left
     beta = jnp.linalg.norm(left)
-    return Lanczos(left * ratio(1, beta), right, beta), alpha
+    return Lanczos(left * ratio(1, beta), right, beta, alpha)
 
 
 class Quadrature(NamedTuple):
@@ -39,12 +39,12 @@ def gauss_quadrature(A: LinearMap, key: Array, count: int) -> Quadrature:
     """The rule from `count` Lanczos steps on a random vector."""
 
     def step(state: Lanczos, _: None) -> tuple[Lanczos, tuple[Array, Array]]:
-        state, alpha = lanczos_step(A, state)
-        return state, (alpha, state.beta)
+        state = lanczos_step(A, state)
+        return state, (state.alpha, state.beta)
 
     probe = A.probe(key)
     right = jnp.zeros_like(jax.eval_shape(A.adjoint, probe))
-    start = Lanczos(probe, right, jnp.zeros((), probe.dtype))
+    start = Lanczos(probe, right, *jnp.zeros(2, probe.dtype))
     _, (alphas, betas) = lax.scan(step, start, length=count)
     vectors, values = lapack.svd(jnp.diag(alphas) + jnp.diag(betas[:-1], -1))
     nodes, weights = values**2, vectors[0] ** 2
