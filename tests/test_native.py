@@ -23,6 +23,7 @@ from vampjax.denoisers.network import by_cell
 from vampjax.native import build, layers
 from vampjax.native.library import obstacle
 from vampjax.operators.dct import PartialDCT
+from vampjax.programs import Program
 
 needs_kernels = pytest.mark.skipif(obstacle() is not None, reason=str(obstacle()))
 
@@ -133,18 +134,44 @@ def test_the_dct_takes_no_signs_or_any_factors(signs):
     assert_near(dct(x, signs), scipy.fft.dct(x if signs is None else signs * x, norm="ortho"))
 
 
+needs_huge_pages = pytest.mark.skipif(
+    not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="has none"
+)
+
+
+def offered_huge_pages():
+    """The ranges of addresses that are."""
+    mappings = re.findall(
+        r"^(\w+)-(\w+) .*?^VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S
+    )
+    return [range(int(a, 16), int(b, 16)) for a, b, flags in mappings if "hg" in flags.split()]
+
+
 @needs_kernels
-@pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="has none")
+@needs_huge_pages
 def test_a_large_result_is_offered_huge_pages():
     dct = jax.jit(PartialDCT.plan, static_argnums=0)(2**23, np.arange(1), np.ones(1, "f4"))
     x = dct.transpose(jnp.ones(1, "f4"))
     assert_allclose(x[:: 2**13], 2**-11.5, rtol=1e-5)
-    mappings = re.findall(
-        r"^(\w+)-(\w+) .*?^VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S
-    )
-    address = x.unsafe_buffer_pointer()
-    (flags,) = (flags for low, high, flags in mappings if int(low, 16) <= address < int(high, 16))
-    assert "hg" in flags.split()
+    assert any(x.unsafe_buffer_pointer() in addresses for addresses in offered_huge_pages())
+
+
+@needs_kernels
+@needs_huge_pages
+def test_a_program_on_a_large_array_is_offered_huge_pages_for_its_own():
+    def mebibytes(*_):
+        return np.int32(sum(map(len, offered_huge_pages())) >> 20)
+
+    @Program
+    def look(x):
+        total = jnp.cumsum(x)[-1]
+        return total, jax.pure_callback(mebibytes, jax.ShapeDtypeStruct((), "i4"), total)
+
+    x = jnp.ones(2**23, "f4")
+    look(x)
+    before, (total, during) = mebibytes(), look(x)
+    assert during >= before + 32
+    assert total == 2**23
 
 
 @pytest.fixture(scope="module", params=["fijl", "fourier"])

@@ -15,6 +15,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from vampjax import collector, interrupts, progress
+from vampjax.native.pages import ask_for_huge_pages
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -131,13 +132,14 @@ class Program(Generic[_Arguments, _Result]):
         function: Callable[..., Any] = self._function
 
         @functools.wraps(function)
-        def computed(*arguments: Any) -> tuple[list[Any], _Sources]:
+        def computed(*arguments: Any) -> tuple[Any, list[Any], _Sources]:
+            receipt = ask_for_huge_pages(jax.tree.leaves(arguments))
             given = {id(leaf): place for place, leaf in enumerate(jax.tree.leaves(arguments))}
             for leaf in jax.tree.leaves([arguments[index] for index in self._donated]):
                 del given[id(leaf)]
             leaves, structure = jax.tree.flatten(function(*arguments))
             sources = _Sources(structure, tuple(given.get(id(leaf)) for leaf in leaves))
-            return [leaf for leaf in leaves if id(leaf) not in given], sources
+            return receipt, [leaf for leaf in leaves if id(leaf) not in given], sources
 
         return jax.jit(
             computed,
@@ -156,7 +158,7 @@ class Program(Generic[_Arguments, _Result]):
 
         self._compilations[signature] = _in_background(compile_into_cache)
         interrupts.check()
-        return lowered.out_info
+        return lowered.out_info[1:]
 
     def prepare(self, *arguments: _Arguments.args, **_: _Arguments.kwargs) -> _Result | None:
         """Begin to compile, if that is needed, and then return the shapes of the result.
@@ -183,7 +185,7 @@ class Program(Generic[_Arguments, _Result]):
         while not self._compilations[signature].done():
             wait([self._compilations[signature]], _POLL_SECONDS)
         interrupts.check()
-        computed, sources = self._outermost(arguments)(*arguments)
+        computed, sources = self._outermost(arguments)(*arguments)[1:]
         if computed:
             # Unlike reading a value, this wait gives way to Ctrl-C.
             computed[0].block_until_ready()

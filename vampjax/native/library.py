@@ -9,7 +9,7 @@ import jax
 
 from vampjax.native.build import library_path
 
-_KERNELS = "correlate", "mix", "fourier", "fourier_transpose", "dct", "dct_transpose"
+_KERNELS = "correlate", "mix", "fourier", "fourier_transpose", "dct", "dct_transpose", "pages"
 _REMEDY = "Try `python -m vampjax.native --build`"
 
 
