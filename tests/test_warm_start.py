@@ -1,11 +1,14 @@
 """x0: an earlier solution saves iterations, and any other start does little harm."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import PRIOR, camera, nmse_db, sparse_problem
-from scipy.ndimage import shift
+from jax.tree_util import Partial
+from scipy.ndimage import distance_transform_edt, shift
 from stress_parts.grid import small_image
-from support.problems import decibels, imaging_operator, mean_square
+from support.problems import back_projection, decibels, imaging_operator, mean_square
 
 import vampjax as vj
 
@@ -46,7 +49,7 @@ def test_a_start_whose_error_the_blocks_hardly_see_stays_in_the_first_stage(data
     x0 = vj.solve(A, first[0], vj.dncnn(), first[1]).x
     cold, warm = (vj.solve(A, second[0], vj.dncnn(), second[1], x0=x) for x in (None, x0))
     assert warm.calibrated
-    assert warm.num_iters < cold.num_iters
+    assert warm.num_iters < cold.num_iters / 2
     assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
 
 
@@ -70,3 +73,74 @@ def test_a_noisy_scan_solved_again_from_its_own_solution_keeps_it(is_told):
     again = vj.solve(*arguments, x0=first.x)
     assert again.ok
     assert nmse_db(again.x, x) < nmse_db(first.x, x) + 0.2
+
+
+def _assert_as_good(warm, cold, x):
+    assert warm.ok
+    assert warm.calibrated == cold.calibrated
+    assert nmse_db(warm.x, x) < nmse_db(cold.x, x) + 0.5
+
+
+@pytest.mark.parametrize("snr_db", [15, 40, 60])
+@pytest.mark.parametrize("is_told", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "prior", [PRIOR, pytest.param(vj.soft_threshold(), marks=pytest.mark.slow)], ids=["bg", "soft"]
+)
+def test_a_start_that_fits_y_exactly_is_not_taken_for_the_answer(prior, is_told, snr_db):
+    A, x, *_ = sparse_problem(kappa=1)
+    y, noise_var = vj.measure(1, A, x, snr_db)
+    arguments = A, y, prior, noise_var if is_told else None
+    _assert_as_good(vj.solve(*arguments, x0=back_projection(A, y)), vj.solve(*arguments), x)
+
+
+def test_the_truth_without_noise_stays():
+    A, x, *_ = sparse_problem(kappa=1)
+    sol = vj.solve(A, A(x), PRIOR, x0=x)
+    assert sol.ok
+    assert sol.num_iters <= 3
+    assert nmse_db(sol.x, x) < -100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["single coil", "mri"])
+def test_a_zero_filled_scan_is_no_worse_a_start_than_none(kind):
+    x, A = camera(64), imaging_operator(kind, 64, 0)
+    y, _ = vj.measure(0, A, x, 50)
+    warm, cold = (vj.solve(A, y, vj.dncnn(), x0=x0) for x0 in (back_projection(A, y), None))
+    _assert_as_good(warm, cold, x)
+
+
+def _masked():
+    x, is_seen = camera(64), np.random.default_rng(0).random((64, 64)) < 0.5
+    A = vj.as_operator(Partial(jnp.multiply, is_seen.astype("f4")), x.shape)
+    return A, x, np.asarray(vj.measure(0, A, x, 40)[0]) * is_seen, is_seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("denoiser", [vj.dncnn, vj.wavelet])
+def test_holes_filled_by_hand_are_filled_anew(denoiser):
+    A, x, y, is_seen = _masked()
+    nearest = y[tuple(distance_transform_edt(~is_seen, return_indices=True)[1])]
+    cold = vj.solve(A, y, denoiser())
+    for x0 in (y, np.where(is_seen, y, y[is_seen].mean()), nearest):
+        _assert_as_good(vj.solve(A, y, denoiser(), x0=x0), cold, x)
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_keeps_or_drops_its_own_start():
+    A, x, y, _ = _masked()
+    cold = vj.solve(A, y, vj.wavelet())
+    batch = jax.jit(jax.vmap(lambda x0: vj.solve(A, y, vj.wavelet(), x0=x0)))(np.stack([y, cold.x]))
+    assert batch.ok.all()
+    assert batch.num_iters[1] < 0.6 * batch.num_iters[0]
+    assert max(nmse_db(found, x) for found in batch.x) < nmse_db(cold.x, x) + 0.5
+
+
+@pytest.mark.slow
+def test_the_counts_themselves_are_no_worse_a_start_than_none():
+    A, x, _, is_seen = _masked()
+    y = np.random.default_rng(0).poisson(2000 * x * is_seen).astype("f4") / 2000
+    warm, cold = (
+        vj.solve(A, y, vj.wavelet(), noise=vj.poisson(1 / 2000), x0=x0) for x0 in (y, None)
+    )
+    _assert_as_good(warm, cold, x)

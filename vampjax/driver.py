@@ -32,6 +32,14 @@ class Call(NamedTuple):
     max_iters: Array | np.int32
     x0: Array | None = None
     has_noise_model: Array | np.bool_ = np.False_  # and this is one of its passes
+    is_resumed: Array | np.bool_ = np.False_  # x0 is the result of the pass before
+    cold_tol: Array | None = None  # where `tol` is the looser one of a start from x0
+
+    def started(self, is_warm: Array) -> "Call":
+        """With the tolerance for a run that gains by x0, or does not."""
+        if self.cold_tol is None:
+            return self
+        return self._replace(tol=jnp.where(is_warm, self.tol, self.cold_tol))
 
     def subkey(self, purpose: str) -> Array:
         keys = jax.random.split(jax.random.fold_in(self.key, 0x50), 3)

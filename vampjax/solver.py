@@ -57,13 +57,14 @@ def solve(
         method: how the linear estimate is made. `None` is `Auto()`.
         max_iters: the most iterations of one run. Noise that is not white can take a few runs.
         tol: stop when an iteration's squared step is under `tol` times the estimated squared
-            error. 0 runs all `max_iters`. `None` is 0.001, or 0.05 with `x0`.
+            error. 0 runs all `max_iters`. `None` is 0.001, or 0.05 from `x0`.
         key: seeds the random probes.
         truth: the true signal. It fills `history.nmse` and steers nothing.
         progress: `True` shows a bar; a function is called with `(iteration, estimated_mse)`.
         noise: `poisson(...)` or `clipped(...)`, where y is not simply Ax + w.
         fit_offset: whether y holds an unknown constant, which is then found as `sol.offset`.
         x0: where to start: the `x` of an earlier solve, such as the last frame of a scene.
+            One that proves to be no solution, such as a back-projection, is dropped.
 
     >>> import vampjax as vj
     >>> x = jnp.zeros(4096).at[::32].set(1.0)
@@ -84,6 +85,7 @@ def solve(
     y = _checked_measurements(A, y)
     denoiser = as_denoiser(denoiser)
     check_count("max_iters", max_iters)
+    cold_tol = _as_real(_TOL, y) if tol is None and x0 is not None else None
     tol = (_TOL if x0 is None else _WARM_TOL) if tol is None else tol
     check_number("tol", tol, "finite, 0 or more", lambda value: 0 <= value < math.inf)
     key = as_key(0 if key is None else key)
@@ -96,7 +98,7 @@ def solve(
 
     given = Given(A, y, is_masked, noise_var)
     detector = checked_detector(given, noise, fit_offset)
-    call = Call(denoiser, _as_real(tol, y), key, truth, np.int32(max_iters), x0)
+    call = Call(denoiser, _as_real(tol, y), key, truth, np.int32(max_iters), x0, cold_tol=cold_tol)
     if progress and is_traced(given, detector, call):
         raise ValueError("progress needs an eager call: leave it out under jax.jit and jax.vmap")
     if noise_var is None and not isinstance(method, Auto):

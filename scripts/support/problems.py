@@ -127,6 +127,12 @@ def black_box(A: vj.Operator) -> vj.Operator:
     return vj.as_operator(forward, A.input_shape, adjoint)
 
 
+def back_projection(A: vj.Operator, y: np.ndarray) -> np.ndarray:
+    """Aᵀy at the size that fits y best, which is exactly if A's rows are orthonormal."""
+    image = A(back := A.adjoint(y))
+    return np.asarray(back) * (np.vdot(image, y).real / np.vdot(image, image).real)
+
+
 def prediction_gap(predicted: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     """Per iteration, in dB. Where the curve falls by 1 dB a step, a shift of one step is free."""
     padded = np.pad(predicted, 1, mode="edge")

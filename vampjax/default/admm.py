@@ -202,6 +202,8 @@ class Admm(struct.PyTreeNode):
         dual, contrast = mean_over(parts**2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.rows.is_wild, self.holdout)
+        # x0 may have been fitted to the held rows, so the first fits from it prove nothing there.
+        unfitted = jnp.where(self.is_warm & (t < ROUND), residual, unfitted)
         found = residual, unfitted, dual / point.level, contrast
         readings = readings.next(self.centred, tame, *found, self.spread, self.inputs.colours)
         drift = state.drift.next(point.estimate, residual, tame, self.row_gain, t)
@@ -308,6 +310,7 @@ def start(
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     spread = mean_over(first_residual**2, problem.live_rows)
     found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
+    call = call.started(is_warm)
     stage = Admm(inputs, setup, call, reach, peaks, is_signal, run.iteration, *found, method)
     return stage, Loop.of(state, run)
 

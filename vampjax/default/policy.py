@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import borders, patches, pruning, screen, spikes, vamp
+from vampjax.default import borders, patches, pruning, restart, screen, spikes, vamp
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -89,6 +89,7 @@ def _opening(
         is_wild=gross,
         peaks=peaks,
         attempts=jnp.int32(0),
+        is_x0_dropped=jnp.asarray(False),
         calibrated=jnp.asarray(True),
         x_ba=run.sound.x,
         is_admm=jnp.asarray(False),
@@ -132,7 +133,7 @@ def _screen(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progr
 def _start_vamp(
     inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto
 ) -> tuple[vamp.Vamp, Loop]:
-    setup = state.setup(inputs)
+    setup, call = state.setup(inputs), restart.without_x0(call, state.is_x0_dropped)
     return vamp.start(setup, call, method, fresh_run(setup, call, state.run.capacity))
 
 
@@ -140,7 +141,10 @@ def _start_vamp(
 def _end_vamp(
     inputs: Inputs, found: Survey, state: Progress, attempt: vamp.Vamp, loop: Loop
 ) -> Progress:
-    """An attempt is repeated if it finds other wild entries than those it left out."""
+    """An attempt is repeated if it finds other wild entries than those it left out.
+
+    One from x0 that fails is repeated without it.
+    """
     setup, call, problem, end = attempt.setup, attempt.call, attempt.setup.problem, loop.state
     run = verdict.close(problem, vamp.conclude(*loop))
 
@@ -154,15 +158,21 @@ def _end_vamp(
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
     stage = jnp.where(has_failed & (run.iteration < call.max_iters), ADMM, NONE)
-    return state._replace(
+    ended = state._replace(
         stage=jnp.where(is_repeated, VAMP, stage).astype(jnp.int32),
         run=run,
         is_wild=jnp.where(is_repeated, is_wild, state.is_wild),
         attempts=state.attempts + 1,
+        # The second stage judges x0 for itself.
+        is_x0_dropped=state.is_x0_dropped & is_repeated,
         calibrated=end.calibrated,
         x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, division),
     )
+    if call.x0 is None:
+        return ended
+    is_refuted = attempt.is_warm & (end.is_misled | (has_failed & ~call.is_resumed))
+    return choose(is_refuted, state._replace(is_x0_dropped=jnp.asarray(True)), ended)
 
 
 @program(is_optimised=False)
@@ -196,7 +206,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
     def run_admm(runs: _Runs) -> _Runs:
-        ended = staged(start_admm, end_admm)(runs.latest)
+        run_once = staged(start_admm, end_admm)
+        ended = run_once(runs.latest) if call.x0 is None else _repeat(ADMM, run_once, runs.latest)
         if pruning.is_pruned(call.denoiser):
             ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)
         state = _repeat(BLUR, lambda state: review_blur(inputs, call, state), ended)

@@ -22,6 +22,7 @@ class Progress(NamedTuple):
     is_wild: Array  # found while it ran
     peaks: Array  # from `spikes`
     attempts: Array
+    is_x0_dropped: Array  # by the stage that is due
     calibrated: Array
     x_ba: Array  # VAMP's last
     is_admm: Array  # `run` ended in that stage

@@ -4,7 +4,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax import verdict
-from vampjax.default import admm, alignment, blur, clusters, contradiction, pruning, truncation
+from vampjax.default import (
+    admm,
+    alignment,
+    blur,
+    clusters,
+    contradiction,
+    pruning,
+    restart,
+    truncation,
+)
 from vampjax.default.auto import Auto
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.progress import (
@@ -41,6 +50,7 @@ def start_admm(
     if usable_partition(inputs.A.operator, call.denoiser) is not None:
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
+    call = restart.without_x0(call, state.is_x0_dropped)
     return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
 
 
@@ -86,7 +96,7 @@ def end_admm(
         is_suspect=state.lessons.is_suspect | is_suspect,
         is_contradicted=is_contradicted,
     )
-    return state._replace(
+    ended = state._replace(
         stage=jnp.where(is_due, PRUNE, following).astype(jnp.int32),
         after_pruning=following.astype(jnp.int32),
         pending=pending,
@@ -96,6 +106,11 @@ def end_admm(
         is_admm=jnp.asarray(True),
         admm=AdmmEnd.of(end),
     )
+    if stage.call.x0 is None:
+        return ended
+    own = verdict.close(problem, loop.run)
+    is_refuted = stage.is_warm & restart.is_refuted(stage.setup, stage.call, problem, own)
+    return choose(is_refuted, state._replace(is_x0_dropped=jnp.asarray(True)), ended)
 
 
 @program(is_optimised=Inputs.is_large)

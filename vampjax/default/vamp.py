@@ -7,6 +7,7 @@ from flax import struct
 from jax import Array
 
 from vampjax import driver
+from vampjax.default import restart
 from vampjax.default.auto import Auto, AutoState
 from vampjax.default.onsager import Audit, denoise_blocks
 from vampjax.denoisers.divergence import extrinsic, inside_unit
@@ -24,7 +25,10 @@ from vampjax.stopping import Trend, judge, recent_mean, rounding
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
 _STEADY_ROWS = 1024
 # A rise of v_AB that matters to the error bar, and a forecast that no denoiser's flaws explain.
-_RISE, _HIDDEN = 1.03, 4.0
+# The rises halve, so that all those after one of 0.5 dB add up to as much again.
+_RISE, _HIDDEN = 1.12, 4.0
+# Of what x0 leaves of y, at a first guess. Noise that is taken for a change of x spoils x0.
+_NOISE_SHARE = 0.3
 # Of v_AB, from one view to the next.
 _JITTER = 0.05
 
@@ -38,29 +42,28 @@ class State(NamedTuple):
     calibrated: Array
     confirmed: Iterate  # the last one after which the model still held
     is_surfacing: Array  # the error of x0 is still coming into A's view
+    is_misled: Array  # it never will
     audit: Audit
 
 
-def _surface(state: State, message: Message, model: Array, t: Array) -> tuple[State, Array]:
-    """Bring the error of x0 into view, and return the factor on the v_AB to tell the denoiser.
+def _surface(state: State, message: Message, model: Array, t: Array) -> State:
+    """Wait for the error of x0 to come into view, or end the attempt if it stays hidden.
 
     x0 was fitted to the same rows, so most of its error lies where they miss it. v_AB then starts
     too low, and its rise is no divergence. What stays hidden shows in the denoiser's forecast.
     """
     # The error of x0 depends on A, so the model says nothing about the pass that follows.
     model_holds = state.linear.model_holds | (state.is_surfacing & (t == 1))
-    state = state._replace(linear=state.linear._replace(model_holds=model_holds))
-    hidden = model / message.v_ba
-    is_hidden = state.is_surfacing & (hidden > _HIDDEN)
+    is_misled = state.is_surfacing & (model > _HIDDEN * message.v_ba)
+    linear = state.linear._replace(model_holds=model_holds & ~is_misled)
+    state = state._replace(linear=linear, is_misled=is_misled)
     is_surfacing = state.is_surfacing & ((t == 0) | (message.v_ab > _RISE * state.trend.last))
-    is_surfacing |= is_hidden
     infinity = message.v_ab + jnp.inf
     forgotten = state._replace(
         linear=state.linear._replace(lowest_v_ab=state.linear.lowest_v_ab + infinity),
         trend=state.trend._replace(lowest=infinity),
     )
-    state = choose(is_surfacing, forgotten, state)._replace(is_surfacing=is_surfacing)
-    return state, jnp.where(is_hidden, hidden, 1)
+    return choose(is_surfacing, forgotten, state)._replace(is_surfacing=is_surfacing)
 
 
 def _linear_step(
@@ -101,6 +104,7 @@ class Vamp(struct.PyTreeNode):
     setup: Setup
     call: Call
     probe: Array
+    is_warm: Array
     method: Auto = struct.field(pytree_node=False)
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
@@ -118,8 +122,7 @@ class Vamp(struct.PyTreeNode):
         message = Message(message.x_ab, mean(v_ab), mean(v_ba), noise_var, steps)
         state = state._replace(linear=linear)
         if call.x0 is not None:
-            state, factor = _surface(state, message, mean(state.forecast.model), t)
-            v_ab *= factor
+            state = _surface(state, message, mean(state.forecast.model), t)
         model_holds, is_held_back = state.linear.model_holds.all(), linear.is_held_back.any()
         arguments = state.audit, message.x_ab, v_ab, self.probe, t if is_turning else 0
         (estimate, divergence, errors), audit = denoise_blocks(prior, division, *arguments)
@@ -138,6 +141,8 @@ class Vamp(struct.PyTreeNode):
         answer = recent_mean(state.answer, estimate, trend.stalled)
         mse = recent_mean(run.history.mse[t], mse, trend.stalled * is_turning)
         change = jnp.mean((answer - state.answer) ** 2)
+        if call.cold_tol is not None:
+            call = call.started(restart.is_near(setup, call, answer, mse))
         tol, may_stop = jnp.where(is_held_back, 0, call.tol), (call.tol > 0) & (t > 0)
         may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
         judged = estimate, mean(divergence)
@@ -150,7 +155,7 @@ class Vamp(struct.PyTreeNode):
         report = Report(answer, message.noise_var, record, status, is_sound & model_holds, errors)
         confirmed = choose(model_holds, run.sound, state.confirmed)
         found = feedback, forecast, trend, answer, calibrated, confirmed
-        return State(state.linear, *found, state.is_surfacing, audit), report
+        return State(state.linear, *found, state.is_surfacing, state.is_misled, audit), report
 
 
 def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]:
@@ -159,8 +164,12 @@ def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]
     linear = division.each(lambda part: method.init(part, key, run.capacity))
     zeros = division.repeat(zero)
     guess, is_warm = driver.first_guess(setup, call, division.join(linear.last.x_ab))
+    last = linear.last._replace(x_ab=division.cut(guess))
+    if call.x0 is not None and setup.problem.learn_noise:
+        left = setup.problem.misfit(guess) / setup.problem.rate
+        last = last._replace(noise_var=last.noise_var + is_warm * _NOISE_SHARE * left)
     state = State(
-        linear._replace(last=linear.last._replace(x_ab=division.cut(guess))),
+        linear._replace(last=last),
         Feedback(run.iteration, origin, origin, zeros, zeros),
         Forecast(zeros, zeros),
         Trend.start(zero),
@@ -168,10 +177,11 @@ def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]
         jnp.asarray(True),
         run.sound,
         is_warm,
+        jnp.asarray(False),
         Audit.start(zero),
     )
     probe = Prior(call.denoiser, setup).probe(call.subkey("divergence"))
-    return Vamp(setup, call, probe, method), Loop.of(state, run)
+    return Vamp(setup, call.started(is_warm), probe, is_warm, method), Loop.of(state, run)
 
 
 def conclude(state: State, run: Run) -> Run:
@@ -181,5 +191,6 @@ def conclude(state: State, run: Run) -> Run:
     run = run._replace(sound=sound)
     # Rounding errors are not Gaussian, so the model may fail once nothing else is left.
     is_exact = (run.status == Status.DIVERGED.value) & (sound.mse < rounding(sound.x))
+    is_exact &= ~state.is_surfacing
     converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=sound.number)
     return choose(is_exact, converged, run)

@@ -108,7 +108,8 @@ def _whiten(detector: Detector, call: Call, state: _State) -> tuple[dispatch.Giv
     A = Whitened.of(whitener, detector.A)
     given = dispatch.Given(A, whitener(values), None, noise_var, readout)
     tol = jnp.where((state.passes == 0) & has_model, jnp.maximum(call.tol, _LOOSE_TOL), call.tol)
-    return given, call._replace(x0=state.x0, tol=tol, has_noise_model=jnp.asarray(has_model))
+    call = call._replace(x0=state.x0, tol=tol, is_resumed=(state.passes > 0) & has_model)
+    return given, call._replace(has_noise_model=jnp.asarray(has_model))
 
 
 def _change(fit: Fit, following: Gaussian) -> Array:
