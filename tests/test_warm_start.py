@@ -110,6 +110,16 @@ def test_a_zero_filled_scan_is_no_worse_a_start_than_none(kind):
     _assert_as_good(warm, cold, x)
 
 
+@pytest.mark.slow
+def test_an_error_bar_blown_up_by_a_back_projection_does_not_end_the_solve():
+    x, A = camera(128), imaging_operator("blocks", 128, 0)
+    for seed, snr_db in enumerate([20, 30, 40]):
+        y, _ = vj.measure(seed, A, x, snr_db)
+        warm, cold = (vj.solve(A, y, vj.dncnn(), x0=x0) for x0 in (back_projection(A, y), None))
+        _assert_as_good(warm, cold, x)
+        assert abs(decibels(warm.mse / cold.mse)) < 1
+
+
 def _masked():
     x, is_seen = camera(64), np.random.default_rng(0).random((64, 64)) < 0.5
     A = vj.as_operator(Partial(jnp.multiply, is_seen.astype("f4")), x.shape)

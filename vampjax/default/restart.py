@@ -30,8 +30,9 @@ def is_near(setup: Setup, call: Call, x: Array, mse: Array) -> Array:
     is_inside = setup.confine(jnp.ones_like(x)) > 0
     steps = x - setup.flat(cast(Array, call.x0)), x - mean_over(x, is_inside)
     moved, contrast = mean_over(jnp.stack(steps) ** 2, is_inside)
-    # Two sound solutions with errors of their own are twice the error apart.
-    return moved <= jnp.maximum(tuning.WARM_LEVEL * contrast, 2 * mse)
+    # Two sound solutions with errors of their own are twice the error apart. But a poor x0 can
+    # blow up the error bar, and must then not hide behind it.
+    return moved <= jnp.clip(2 * mse, tuning.WARM_LEVEL * contrast, contrast / 2)
 
 
 def is_refuted(setup: Setup, call: Call, problem: Problem, run: Run) -> Array:
