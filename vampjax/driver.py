@@ -134,7 +134,8 @@ def first_guess(setup: Setup, call: Call, plain: Array) -> tuple[Array, Array]:
         return plain, jnp.asarray(False)
     guess = setup.flat(call.x0)
     misfits = lax.map(setup.problem.misfit, jnp.stack([guess, plain]))
-    is_warm = misfits[0] < misfits[1]
+    # 0 stands for no start, and could win by rounding where A is blind to a constant.
+    is_warm = (misfits[0] < misfits[1]) & jnp.any(guess != 0)
     return jnp.where(is_warm, guess, plain), is_warm
 
 

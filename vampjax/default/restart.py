@@ -21,7 +21,7 @@ _COPIED = 0.1
 
 
 def without_x0(call: Call, is_dropped: Array) -> Call:
-    """A start of 0 never explains y better than a constant does, so it is as good as none."""
+    """`driver.first_guess` takes a start of 0 for none."""
     return call if call.x0 is None else call._replace(x0=call.x0 * ~is_dropped)
 
 
