@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jax import Array
+from jax import Array, lax
 
 from vampjax import driver
-from vampjax.default import heating, tuning
+from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
@@ -274,11 +274,15 @@ def start(
     reach: Array,
     peaks: Array,
     is_signal: Array,
+    is_mask: Array | None,
     call: Call,
     method: Auto,
     run: Run,
 ) -> tuple[Admm, Loop]:
-    """From x0 or afresh: an earlier stage's estimate has seen the rows to be left out."""
+    """From x0 or afresh: an earlier stage's estimate has seen the rows to be left out.
+
+    `is_mask` is None where it is known to be false, which keeps the filling out of the program.
+    """
     problem = setup.problem
     flat = setup.confine(Offsets.of(problem).start(problem))
     first_residual = problem.y - problem.A(flat)
@@ -291,6 +295,14 @@ def start(
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
 
     guess, is_warm = driver.first_guess(setup, call, flat)
+    has_emerged = is_warm
+    if is_mask is not None:
+        is_used, has_emerged = ~holdout.is_held & (peaks == 0), is_warm | is_mask
+        guess = lax.cond(
+            is_mask & ~is_warm,
+            lambda: flat + filling.interpolated(setup, first_residual, is_used),
+            lambda: guess,
+        )
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero = jnp.zeros_like(gain)
@@ -305,7 +317,7 @@ def start(
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
     point = Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
     drift = Drift(guess, first_residual, zero)
-    plan = Search.start(gain, is_warm)
+    plan = Search.start(gain, has_emerged)
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     spread = mean_over(first_residual**2, problem.live_rows)

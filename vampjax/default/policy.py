@@ -201,12 +201,13 @@ def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
 
 
 def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Solution, Ending]:
-    def staged(begin: Program, end: Program) -> Callable[[Progress], Progress]:
-        settings = call, method
+    def staged(begin: Program, end: Program, *more: bool) -> Callable[[Progress], Progress]:
+        settings = call, method, *more
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
     def run_admm(runs: _Runs) -> _Runs:
-        run_once = staged(start_admm, end_admm)
+        may_be_mask = is_traced(found) or bool(found.is_pointwise)
+        run_once = staged(start_admm, end_admm, may_be_mask and not is_separable(call.denoiser))
         ended = run_once(runs.latest) if call.x0 is None else _repeat(ADMM, run_once, runs.latest)
         if pruning.is_pruned(call.denoiser):
             ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)

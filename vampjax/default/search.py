@@ -30,10 +30,11 @@ class Search(NamedTuple):
     gain: Array  # the mean eigenvalue of AᵀA, but for the few that stand out
 
     @classmethod
-    def start(cls, gain: Array, is_warm: Array | bool) -> "Search":
+    def start(cls, gain: Array, has_emerged: Array | bool) -> "Search":
+        """A first guess in which the signal `has_emerged` needs no opening."""
         factors, none = jnp.ones(2, gain.dtype), gain + jnp.inf
-        phase = jnp.where(is_warm, SETTLING, _OPENING).astype(jnp.int32)
-        patience = jnp.where(is_warm, 2 * ROUND + 1, ROUND).astype(jnp.int32)
+        phase = jnp.where(has_emerged, SETTLING, _OPENING).astype(jnp.int32)
+        patience = jnp.where(has_emerged, 2 * ROUND + 1, ROUND).astype(jnp.int32)
         return cls(phase, none, none, patience, factors, gain)
 
     def level(self, readings: Readings, drift: Array | float = 0.0) -> Array:

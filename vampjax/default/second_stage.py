@@ -37,9 +37,9 @@ from vampjax.programs import program
 from vampjax.solution import RUNNING
 
 
-@program(static=(4,), is_optimised=Inputs.is_large)
+@program(static=(4, 5), is_optimised=Inputs.is_large)
 def start_admm(
-    inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto
+    inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto, may_fill: bool
 ) -> tuple[admm.Admm, Loop]:
     setup, before = admm.setup_of(inputs, state.is_gross, state.lessons.variance), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
@@ -51,7 +51,8 @@ def start_admm(
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
     call = restart.without_x0(call, state.is_x0_dropped)
-    return admm.start(inputs, setup, found.reach, peaks, state.lessons.is_signal, call, method, run)
+    rows, is_mask = (peaks, state.lessons.is_signal), found.is_pointwise if may_fill else None
+    return admm.start(inputs, setup, found.reach, *rows, is_mask, call, method, run)
 
 
 def _last_stage(inputs: Inputs, problem: Problem) -> Array:
