@@ -19,7 +19,7 @@ _LOW = np.array([1 + _ROOT, 3 + _ROOT, 3 - _ROOT, 1 - _ROOT]) / 8
 _HIGH = _LOW[::-1] * [1, -1, 1, -1]
 _WINDOW = 5
 # Energy below this multiple of the noise's is taken for noise.
-_THRESHOLD = 1.8
+_THRESHOLD = 3.1
 
 
 def _filter(values: Array, taps: np.ndarray, spacing: int, axis: int) -> Array:
@@ -67,7 +67,7 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
         coarse = _shrink(coarse, coarse_variance, axes, 2 * spacing, levels - 1)
     energy = _nearby((details * details.conj()).real, axes, spacing)
     # A window of few samples needs a higher threshold to tell signal from noise.
-    level = (energy / (variance * (_THRESHOLD + 4 / _WINDOW ** len(axes)) + 1e-37)).clip(max=1e6)
+    level = (energy / (variance * (_THRESHOLD + 10 / _WINDOW ** len(axes)) + 1e-37)).clip(max=1e6)
     bands = jnp.concatenate([coarse[None], details * (level**3 / (1 + level**3))])
     for axis in reversed(axes):
         bands = _merge(bands, spacing, axis + 1)
@@ -77,8 +77,6 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
     is_scale_free = takes_map = takes_grey = True
-    # A solve by blocks feeds back the noise that gets through, and is 1 to 2 dB worse at 1.
-    block_margin = 1.5
 
     @jax.jit
     def _denoise(self, noisy: Array, variance: Array) -> Array:
