@@ -41,6 +41,10 @@ class Call(NamedTuple):
             return self
         return self._replace(tol=jnp.where(is_warm, self.tol, self.cold_tol))
 
+    def noise_limit(self, measured: Array) -> Array:
+        """A noise model's stand-in may rightly hold far less noise than its variances say."""
+        return jnp.where(self.has_noise_model, jnp.inf, measured)
+
     def subkey(self, purpose: str) -> Array:
         keys = jax.random.split(jax.random.fold_in(self.key, 0x50), 3)
         return keys[("inspection", "method", "divergence").index(purpose)]

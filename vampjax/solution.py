@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     MISALIGNED = 19
     TRUNCATED = 20
     AMBIGUOUS = 21
+    OVERSTATED_NOISE = 22
 
     @property
     def message(self) -> str:
@@ -55,7 +56,7 @@ _MESSAGES = {
     ),
     Status.DIVERGED: (
         "The iteration diverged, and x is the last sound iterate. "
-        "Check that the denoiser suits the signal and that noise_var is not far too low."
+        "Check that the denoiser suits the signal and that noise_var is about right."
     ),
     Status.NONFINITE_DENOISER: (
         "The denoiser returned NaN or Inf, as its estimate or its derivative. "
@@ -133,6 +134,11 @@ _MESSAGES = {
         "y does not tell this sparse x from quite different ones, so it may be worse than x = 0. "
         "Take more or cleaner measurements, or give known limits with bounded. If the signal has "
         "broad features, use wavelet() or dncnn(); if it is crowded, soft_threshold() is safer."
+    ),
+    Status.OVERSTATED_NOISE: (
+        "y is far less noisy than noise_var says, so x has lost detail that y holds. noise_var is "
+        "the square of the noise's standard deviation, in the units of y. Correct it, or leave it "
+        "out to have it learned."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

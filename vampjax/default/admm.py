@@ -328,8 +328,12 @@ def start(
 
 
 def conclude(stage: Admm, state: State, run: Run) -> Run:
-    """Ask for the errors of x, if only the denoiser's steady form does not predict them."""
+    """Complete the error bar, and ask for the errors of x if the steady form predicts none."""
     critic, last = Prior(stage.call.denoiser, stage.setup), state.point
+    # The level falls with the variance of an x that has faded, which may lack all that noise hides.
+    rows = jnp.sum(stage.setup.problem.live_rows)
+    hidden = run.sound.noise_var * jnp.sqrt(2 / rows).astype(last.level.dtype) / stage.row_gain
+    run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, hidden)))
     if not critic.knows_errors or stage.prior.knows_errors:
         return run
     level = last.level * heating.last(stage.prior, state.search.factors)

@@ -15,6 +15,7 @@ from vampjax.default.variances import (
     first_guesses,
     measure_v_ab,
     measure_v_ba,
+    most_noise,
     predict_v_ab,
 )
 from vampjax.error_bar import Measurement
@@ -68,6 +69,7 @@ class AutoState(NamedTuple):
     model_holds: Array
     is_held_back: Array  # by a budget that can still grow
     measured: Measurement  # of the last v_BA
+    most_noise: Array  # the highest v_w that the last residual allows
 
 
 def _plan(problem: Problem, state: AutoState, v_ba: Array, v_w: Array) -> _Plan:
@@ -152,6 +154,7 @@ class Auto:
             model_holds=jnp.asarray(True),
             is_held_back=jnp.asarray(False),
             measured=Measurement(infinity, infinity, jnp.asarray(False)),
+            most_noise=infinity,
         )
 
     def step(
@@ -194,5 +197,6 @@ class Auto:
             model_holds=is_first | _model_holds(problem, state, x_ba, now, traces),
             is_held_back=plan.is_limited & (state.budget < self._most_budget),
             measured=measure_v_ba(problem, traces, shift, energies[0], v_ba, noise_var),
+            most_noise=most_noise(problem, traces, shift, energies[1]),
         )
         return state, Message(x_ab, v_ab, v_ba, noise_var, steps)

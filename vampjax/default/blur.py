@@ -22,10 +22,11 @@ _UNEVEN, _UNDERRATED = 1.4, 1.2
 
 def review(
     inputs: Inputs, setup: Setup, call: Call, run: Run, is_wild: Array, lessons: Lessons
-) -> tuple[Run, Lessons, Array]:
+) -> tuple[Run, Lessons, Array, Array]:
     """The run with its verdict, the lessons for a repeat, and whether one is due.
 
-    `is_wild` marks the rows that this run set aside.
+    Last comes the white variance that would stand in for any shared noise. `is_wild` marks the
+    rows that this run set aside.
     """
     A, problem, x, noise_var = inputs.A, setup.problem, run.sound.x, run.sound.noise_var
     plain, weights = A.unweighted()
@@ -75,4 +76,4 @@ def review(
         default=run.status,
     )
     judged = check_amplification(A, response, run._replace(status=status), residual)
-    return choose(is_blur, judged, run), learned, is_repeated
+    return choose(is_blur, judged, run), learned, is_repeated, is_blur * _MARGIN * shared

@@ -9,7 +9,7 @@ from vampjax.driver import Run
 from vampjax.linear.least_squares import CERTAIN, along
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
-from vampjax.problem.outliers import robust_mean
+from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.survey import Survey
 from vampjax.solution import Status, first_status
 
@@ -17,6 +17,8 @@ from vampjax.solution import Status, first_status
 _HARMFUL = 0.02
 # A misfit this far below an error of y is no trace of that error.
 _EXACT = 1e-5
+# Up to this multiple of what y allows, a noise_var is a choice: a smoother x, or a repeat's margin.
+_OVERSTATED = 4
 
 
 def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
@@ -28,6 +30,15 @@ def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
     error = jnp.sqrt(2 * jnp.maximum(gap, 0) * of_noise / rows)
     # A flat spectrum shows nothing, whatever the scatter of the probes makes of its gap.
     return (gap > of_noise / 2) & (found - of_noise + 2 * error < gap / 4)
+
+
+def _is_overstated(problem: Problem, most_noise: Array, residual: Array, flats: Array) -> Array:
+    """Whether a given noise variance is far above what y allows, and high enough to matter."""
+    # The misfit where it is large, since a variance may be meant for the noisiest rows.
+    most_noise = jnp.maximum(most_noise, ratio(jnp.sum(residual**4), 3 * jnp.sum(residual**2)))
+    varying = problem.y - ratio(flats @ problem.y, jnp.sum(flats**2, 1)) @ flats
+    harmful = _HARMFUL * mean_over(varying**2, problem.live_rows)
+    return problem.noise_var > jnp.maximum(_OVERSTATED * most_noise, harmful)
 
 
 def diagnose(
@@ -70,7 +81,11 @@ def diagnose(
     # Under a mask x is simply as saturated as y, and an exact fit shows that nothing was cut.
     is_clipped = (cut > run.sound.noise_var) & ~survey.is_pointwise
     is_clipped &= jnp.sum(residual**2) > _EXACT * rows * cut
+    is_overstated = jnp.asarray(False)
+    if not problem.learn_noise:
+        is_overstated = _is_overstated(problem, state.most_noise, residual, jnp.stack(flats))
     status = first_status(
+        (is_overstated, Status.OVERSTATED_NOISE),
         (jnp.abs(state.shift) > alignment.HARMFUL, Status.MISALIGNED),
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),

@@ -98,6 +98,7 @@ def _opening(
         shift=jnp.zeros((), inputs.y.dtype),
         is_truncated=jnp.asarray(False),
         is_ambiguous=jnp.asarray(False),
+        most_noise=jnp.full((), jnp.inf, inputs.y.dtype),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
     )
@@ -158,6 +159,7 @@ def _end_vamp(
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
     stage = jnp.where(has_failed & (run.iteration < call.max_iters), ADMM, NONE)
+    most_noise = call.noise_limit(jnp.max(end.linear.most_noise) + problem.rounding_var)
     ended = state._replace(
         stage=jnp.where(is_repeated, VAMP, stage).astype(jnp.int32),
         run=run,
@@ -165,7 +167,8 @@ def _end_vamp(
         attempts=state.attempts + 1,
         # The second stage judges x0 for itself.
         is_x0_dropped=state.is_x0_dropped & is_repeated,
-        calibrated=end.calibrated,
+        calibrated=end.calibrated & (problem.noise_var <= most_noise),
+        most_noise=most_noise,
         x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, division),
     )

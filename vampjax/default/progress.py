@@ -31,6 +31,7 @@ class Progress(NamedTuple):
     shift: Array  # from `alignment`
     is_truncated: Array
     is_ambiguous: Array
+    most_noise: Array  # the highest variance that what `run` had not fitted allows
     vamp: VampEnd
     admm: AdmmEnd
 

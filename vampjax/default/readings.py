@@ -14,7 +14,7 @@ from jax import Array
 from vampjax.denoisers.planes import opponent_basis
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
-from vampjax.problem.outliers import mean_over, robust_mean
+from vampjax.problem.outliers import mean_over, most_variance, robust_mean
 from vampjax.problem.setup import Inputs
 
 # A denoiser's four mirror images take turns, so a change shows only after all have had theirs.
@@ -74,12 +74,13 @@ class Readings(NamedTuple):
     contrast: Array  # the signal's variance, judged by the estimate's
     share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
     fitted: Array  # the estimate's mean square error on the seen rows, by Mallows's Cp
+    most_noise: Array  # the highest noise variance that the unseen rows allow
 
     @classmethod
     def start(cls, residual: Array, room: Array, share: Array) -> "Readings":
         """From the running means. `next` measures the rest afresh."""
         zero = jnp.zeros_like(room)
-        return cls(residual, room, zero, zero, zero, share, zero)
+        return cls(residual, room, zero, zero, zero, share, zero, zero)
 
     def loss(self, before: "Readings") -> Array:
         """The unseen misfit and any more noise that is fitted, which orthogonal rows never see."""
@@ -123,6 +124,7 @@ class Readings(NamedTuple):
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
             seen + (2 * leverage - 1) * noise_var,
+            most_variance(unseen, jnp.sum(holdout.is_held) / colours),
         )
 
 

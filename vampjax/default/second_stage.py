@@ -104,6 +104,7 @@ def end_admm(
         run=run,
         is_wild=state.is_gross | end.rows.is_wild,
         calibrated=run.iteration == 0,
+        most_noise=stage.call.noise_limit(end.point.readings.most_noise),
         is_admm=jnp.asarray(True),
         admm=AdmmEnd.of(end),
     )
@@ -119,9 +120,10 @@ def review_blur(inputs: Inputs, call: Call, state: Progress) -> Progress:
     """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
     setup, run = state.setup(inputs), state.run
     is_wild = state.is_wild & ~state.is_gross
-    run, pending, is_repeated = blur.review(inputs, setup, call, run, is_wild, state.lessons)
+    run, pending, is_repeated, most = blur.review(inputs, setup, call, run, is_wild, state.lessons)
     stage = jnp.where(is_repeated, RETRY, NONE).astype(jnp.int32)
-    return state._replace(stage=stage, run=run, pending=pending)
+    most_noise = jnp.maximum(state.most_noise, most)
+    return state._replace(stage=stage, run=run, pending=pending, most_noise=most_noise)
 
 
 @program(is_optimised=False)

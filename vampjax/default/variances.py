@@ -7,10 +7,13 @@ from vampjax.error_bar import Measurement
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.filters import FilterTraces
+from vampjax.problem.outliers import most_variance
 
 # How far the forecast of v_BA and the last estimate of v_w are trusted, as relative errors.
 _FORECAST_ERROR = 0.3
 _NOISE_DRIFT = 2.0
+# Of all that varies in y. A denoiser told of less noise than there is breaks the model at once.
+_FIRST_NOISE_SHARE = 0.9
 # VAMP settles where its own residual is small, which hides about 120/M dB of the error from M rows.
 _FEW_ROWS = 120
 
@@ -54,6 +57,14 @@ def measure_v_ba(
     return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom), is_broad)
 
 
+def most_noise(problem: Problem, traces: FilterTraces, shift: Array, energy: Array) -> Array:
+    """The highest v_w that `energy` = ρ|u|² allows, which it has if x_BA has no error."""
+    rows = jnp.sum(problem.live_rows)
+    stopped_squared = problem.pooled(jnp.maximum(rows - traces.passed - traces.mixed, 0))
+    most = problem.pooled(shift * energy) / stopped_squared
+    return jnp.nan_to_num(most_variance(most, stopped_squared * problem.count), nan=jnp.inf)
+
+
 def first_guesses(
     problem: Problem, traces: FilterTraces, shift: Array, energies: tuple[Array, Array], v_w: Array
 ) -> tuple[Array, Array]:
@@ -63,7 +74,7 @@ def first_guesses(
         # On a flat spectrum only the denoiser can reveal the noise, and it does so from above.
         stopped = rows - traces.passed
         is_flat = stopped**2 > 0.97 * rows * (stopped - traces.mixed)
-        v_w = jnp.where(is_flat, 0.3 * shift * sum(energies) / stopped, v_w)
+        v_w = jnp.where(is_flat, _FIRST_NOISE_SHARE * shift * sum(energies) / stopped, v_w)
         v_w = problem.pooled(v_w, 1 / (v_w + problem.rounding_var))
     signal = jnp.maximum(energies[0] - traces.mixed * v_w / shift, 0.1 * energies[0])
     return signal / traces.passed_squared + problem.least_variance, v_w

@@ -18,6 +18,11 @@ def mean_over(values: Array, is_counted: Array) -> Array:
     return ratio(total, jnp.sum(is_counted, axis=-1).astype(values.dtype))
 
 
+def most_variance(mean_square: Array, count: Array) -> Array:
+    """Four standard errors above that of `count` Gaussian values, whose logarithm is near normal."""
+    return mean_square * jnp.exp(4 * jnp.sqrt(2 / count)).astype(mean_square.dtype)
+
+
 def ascending(values: Array) -> Array:
     """`jnp.sort` by way of integers, which XLA sorts up to ten times faster on a CPU."""
     integers = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
