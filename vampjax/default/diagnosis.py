@@ -28,8 +28,7 @@ def _is_noise(problem: Problem, survey: Survey, residual: Array) -> Array:
     found = ratio(jnp.sum(problem.A.adjoint(residual) ** 2), jnp.sum(residual**2))
     gap = survey.moment - of_noise
     error = jnp.sqrt(2 * jnp.maximum(gap, 0) * of_noise / rows)
-    # A flat spectrum shows nothing, whatever the scatter of the probes makes of its gap.
-    return (gap > of_noise / 2) & (found - of_noise + 2 * error < gap / 4)
+    return ~survey.is_flat(of_noise) & (found - of_noise + 2 * error < gap / 4)
 
 
 def _is_overstated(problem: Problem, most_noise: Array, residual: Array, flats: Array) -> Array:

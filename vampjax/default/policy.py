@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import borders, patches, pruning, restart, screen, spikes, vamp
+from vampjax.default import borders, patches, pruning, restart, screen, spikes, vamp, vamp_review
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -40,12 +40,10 @@ from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop
 from vampjax.operators.flat import choose
 from vampjax.problem.division import Division, usable_partition
-from vampjax.problem.outliers import WILD, row_variances
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, survey
 from vampjax.programs import Program, program
 from vampjax.solution import RUNNING, Solution, Status
-from vampjax.stopping import rounding
 
 # Large outliers hide smaller ones, which then take another attempt.
 _MOST_ATTEMPTS = 4
@@ -146,16 +144,10 @@ def _end_vamp(
 
     One from x0 that fails is repeated without it.
     """
-    setup, call, problem, end = attempt.setup, attempt.call, attempt.setup.problem, loop.state
+    call, problem, end = attempt.call, attempt.setup.problem, loop.state
     run = verdict.close(problem, vamp.conclude(*loop))
 
-    # x_BA is free of each row's own error, so rows in and out of the fit are judged alike.
-    residual = inputs.y / setup.y_unit - inputs.A(end.feedback.x_ba)
-    division = Division.of(problem, call.denoiser)
-    variances = division.by_rows(row_variances, residual, found.reach, problem.live_rows)
-    variances += rounding(problem.y)
-    is_wild = (residual**2 > WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
-    is_wild = inputs.whole_entries(is_wild) | state.is_gross
+    is_wild = vamp_review.wild_rows(inputs, found, attempt, end, run) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
     stage = jnp.where(has_failed & (run.iteration < call.max_iters), ADMM, NONE)
@@ -167,10 +159,10 @@ def _end_vamp(
         attempts=state.attempts + 1,
         # The second stage judges x0 for itself.
         is_x0_dropped=state.is_x0_dropped & is_repeated,
-        calibrated=end.calibrated & (problem.noise_var <= most_noise),
+        calibrated=vamp_review.is_calibrated(found, problem, end, most_noise),
         most_noise=most_noise,
         x_ba=end.feedback.x_ba,
-        vamp=VampEnd.of(end, division),
+        vamp=VampEnd.of(end, Division.of(problem, call.denoiser)),
     )
     if call.x0 is None:
         return ended

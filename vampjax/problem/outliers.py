@@ -19,7 +19,7 @@ def mean_over(values: Array, is_counted: Array) -> Array:
 
 
 def most_variance(mean_square: Array, count: Array) -> Array:
-    """Four standard errors above that of `count` Gaussian values, whose logarithm is near normal."""
+    """The most that `count` Gaussian values allow: four standard errors up, in the logarithm."""
     return mean_square * jnp.exp(4 * jnp.sqrt(2 / count)).astype(mean_square.dtype)
 
 

@@ -21,6 +21,15 @@ class Survey(NamedTuple):
     moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
     reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
 
+    @property
+    def is_orthogonal(self) -> Array:
+        """Whether AᵀA is about I, so that Aᵀy is x plus noise."""
+        return self.moment < 1.05
+
+    def is_flat(self, mean_eigenvalue: Array) -> Array:
+        """Whether those of AAᵀ are alike, whatever the scatter of the probe makes of them."""
+        return self.moment <= 1.5 * mean_eigenvalue
+
 
 def central_point(A: Flat) -> Array:
     shape = A.operator.input_shape

@@ -1,0 +1,42 @@
+"""After an attempt of the first stage: which rows are wild, and whether its error bar holds."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vampjax.default.vamp import State, Vamp
+from vampjax.driver import Run
+from vampjax.problem.base import Problem
+from vampjax.problem.division import Division
+from vampjax.problem.outliers import WILD, row_variances
+from vampjax.problem.setup import Inputs
+from vampjax.problem.survey import Survey
+from vampjax.stopping import rounding
+
+# From this divergence, x_BA is mostly the denoiser's few changes, blown up.
+_IDLE = 0.75
+
+
+def _is_idle(end: State) -> Array:
+    return jnp.mean(end.feedback.divergence) > _IDLE
+
+
+def wild_rows(inputs: Inputs, found: Survey, attempt: Vamp, end: State, run: Run) -> Array:
+    """x_BA is free of each row's own error, so rows in and out of the fit are judged alike."""
+    setup, problem = attempt.setup, attempt.setup.problem
+    # An orthogonal A need not mix those changes into Gaussian ones. Only spare rows can tell then.
+    is_spiky = _is_idle(end) & found.is_orthogonal
+    x = jnp.where(is_spiky, run.sound.x, end.feedback.x_ba)
+    residual = inputs.y / setup.y_unit - inputs.A(x)
+    division = Division.of(problem, attempt.call.denoiser)
+    variances = division.by_rows(row_variances, residual, found.reach, problem.live_rows)
+    variances = jnp.maximum(variances, is_spiky * run.sound.noise_var) + rounding(problem.y)
+    is_wild = (residual**2 > WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
+    return inputs.whole_entries(is_wild)
+
+
+def is_calibrated(found: Survey, problem: Problem, end: State, most_noise: Array) -> Array:
+    if not problem.learn_noise:
+        return end.calibrated & (problem.noise_var <= most_noise)
+    # The error is then nearly all noise, which on a flat spectrum only the denoiser could show.
+    is_flat = found.is_flat(problem.A.columns / jnp.sum(problem.live_rows))
+    return end.calibrated & ~(_is_idle(end) & is_flat)
