@@ -116,6 +116,13 @@ def test_wavelet_is_lossless_without_noise_and_removes_noise(shape):
     assert nmse_db(vj.wavelet()(r, 0.09), x) < nmse_db(r, x) - 4
 
 
+@pytest.mark.parametrize("shape", [(1001,), (45, 31), (15, 14, 13)])
+def test_wavelet_does_best_when_told_about_the_true_variance(shape):
+    x = np.float32(np.linalg.norm(np.indices(shape).T / shape - 0.5, axis=-1).T < 0.4)
+    errors = [nmse_db(vj.wavelet()(noisy(x, 0.3), 0.09 * k), x) for k in (1, 0.5, 0.7, 1.4, 2)]
+    assert errors[0] < min(errors) + 0.7
+
+
 @pytest.mark.parametrize("sigma", [1, 10, 50, 200, 1500])
 def test_dncnn_beats_wavelets_at_every_noise_level(sigma):
     x = camera(256)[:-1, 3:]

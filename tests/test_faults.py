@@ -32,8 +32,10 @@ ALARMS = {
     "prior 100× too narrow": Status.UNEXPLAINED,
     "denoiser near 0": Status.UNEXPLAINED,
     "baseline": Status.BASELINE,
+    "noise_var too high, blur": Status.OVERSTATED_NOISE,
+    "noise_var too high, sparse": Status.OVERSTATED_NOISE,
 }
-CURABLE = "borders", "hot", "spikes", "noise_var", "correlated noise, given", "units", "huge"
+CURABLE = "borders", "hot", "spikes", "too low", "correlated noise, given", "units", "huge"
 CURED = [name for name in FAULTS if any(word in name for word in CURABLE)]
 
 

@@ -86,8 +86,8 @@ def _in_units(problem: Faulty, scale: float = 1, pedestal: float = 0, **changes)
     return problem._replace(y=y, x=scale * problem.x.astype(float) + pedestal, **changes)
 
 
-def _too_low(problem: Faulty) -> Faulty:
-    return problem._replace(noise_var=mean_square(problem.y - problem.A(problem.x)) / 100)
+def _misstated(problem: Faulty, factor: float) -> Faulty:
+    return problem._replace(noise_var=factor * mean_square(problem.y - problem.A(problem.x)))
 
 
 def _spikes(y: np.ndarray) -> np.ndarray:
@@ -102,8 +102,10 @@ FAULTS: dict[str, Callable[[np.ndarray, np.random.Generator], Faulty]] = {
     "hot pixels, noise given": functools.partial(_hot_pixels, noise_var=_SIGMA**2),
     "spikes": lambda _, rng: _mapped(regression(rng), _spikes),
     "spikes in a sinogram": _zingers,
-    "noise_var too low, blur": lambda image, rng: _too_low(blurred(image, rng)),
-    "noise_var too low, sparse": lambda _, rng: _too_low(regression(rng)),
+    "noise_var too low, blur": lambda image, rng: _misstated(blurred(image, rng), 0.01),
+    "noise_var too low, sparse": lambda _, rng: _misstated(regression(rng), 0.01),
+    "noise_var too high, blur": lambda image, rng: _misstated(blurred(image, rng), 255**2),
+    "noise_var too high, sparse": lambda _, rng: _misstated(regression(rng), 255**2),
     "correlated noise": _correlated,
     "correlated noise, given": functools.partial(_correlated, noise_var=0.02**2),
     "pedestal of 1e3": lambda image, rng: _in_units(blurred(image, rng), pedestal=1e3),

@@ -46,6 +46,7 @@ class _Pass(NamedTuple):
     v_ba: Array
     v_ab: Array
     noise_var: Array
+    surprise: Array  # the logarithm of v_AB over what the other two predict
 
 
 class _Plan(NamedTuple):
@@ -117,6 +118,8 @@ def _model_holds(
     allowed = 0.1 + 4 * jnp.sqrt(traces.passed_squared / problem.count) / traces.passed
     # While a learned v_w still moves, the variances were off by about as much.
     allowed += 2 * jnp.abs(jnp.log(last.noise_var / now.noise_var))
+    # Or by as much as they missed the energy of z, which a flat spectrum cannot share out.
+    allowed += jnp.abs(last.surprise) if problem.learn_noise else 0
     is_bounded = problem.pooled(now.v_ab) < problem.pooled(_MAX_GROWTH * state.lowest_v_ab + slack)
     return (jnp.abs(problem.pooled(mismatch)) < problem.pooled(allowed)) & is_bounded
 
@@ -149,7 +152,7 @@ class Auto:
             budget=jnp.asarray(min(_FIRST_BUDGET, self._most_budget), jnp.int32),
             rung=jnp.zeros((), jnp.int32),
             solution=jnp.zeros_like(problem.y),
-            last=_Pass(offsets.start(problem), infinity, infinity, problem.noise_var),
+            last=_Pass(offsets.start(problem), infinity, infinity, problem.noise_var, infinity),
             lowest_v_ab=infinity,
             model_holds=jnp.asarray(True),
             is_held_back=jnp.asarray(False),
@@ -183,7 +186,8 @@ class Auto:
         v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
         x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.live_columns, shift)
         v_ab = measure_v_ab(problem, traces, shift, energies[0], v_ba, noise_var)
-        now = _Pass(x_ab, v_ba, v_ab, noise_var)
+        surprise = jnp.log(v_ab / predict_v_ab(traces, shift, v_ba, noise_var))
+        now = _Pass(x_ab, v_ba, v_ab, noise_var, surprise)
 
         is_slow = plan.is_limited & (is_first | (v_ba > 0.5 * last.v_ba))
         state = AutoState(

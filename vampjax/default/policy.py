@@ -145,7 +145,7 @@ def _end_vamp(
     One from x0 that fails is repeated without it.
     """
     call, problem, end = attempt.call, attempt.setup.problem, loop.state
-    run = verdict.close(problem, vamp.conclude(*loop))
+    run = verdict.close(problem, vamp_review.excuse_failure(found, problem, vamp.conclude(*loop)))
 
     is_wild = vamp_review.wild_rows(inputs, found, attempt, end, run) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
@@ -159,7 +159,7 @@ def _end_vamp(
         attempts=state.attempts + 1,
         # The second stage judges x0 for itself.
         is_x0_dropped=state.is_x0_dropped & is_repeated,
-        calibrated=vamp_review.is_calibrated(found, problem, end, most_noise),
+        calibrated=vamp_review.is_calibrated(found, problem, end, run, most_noise),
         most_noise=most_noise,
         x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, Division.of(problem, call.denoiser)),

@@ -20,6 +20,8 @@ _HIGH = _LOW[::-1] * [1, -1, 1, -1]
 _WINDOW = 5
 # Energy below this multiple of the noise's is taken for noise.
 _THRESHOLD = 3.1
+# The second stage's level is mostly above the error, and the full threshold would blur there.
+_STEADY_SHARE = 0.55
 
 
 def _filter(values: Array, taps: np.ndarray, spacing: int, axis: int) -> Array:
@@ -76,11 +78,16 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
+    share: float = struct.field(pytree_node=False, default=1.0)  # of the threshold
     is_scale_free = takes_map = takes_grey = True
+
+    @property
+    def steady(self) -> "Wavelet":
+        return self.replace(share=_STEADY_SHARE)
 
     @jax.jit
     def _denoise(self, noisy: Array, variance: Array) -> Array:
-        has_channels = is_multichannel(noisy.shape)
+        has_channels, variance = is_multichannel(noisy.shape), self.share * variance
         axes = range(noisy.ndim - has_channels)
         deepest = int(math.log2(max(max(noisy.shape[: len(axes)]) / 4, 2)))
         levels = min(deepest, 8 // len(axes) + 1) if self.levels is None else self.levels
