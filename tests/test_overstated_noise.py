@@ -42,12 +42,13 @@ def test_no_operator_hides_it_and_the_error_bar_covers_the_loss(kind, factor):
     assert sol.mse > mean_square(sol.x - x) / 2
 
 
-@pytest.mark.parametrize("factor", [1, 3, 10, 100])
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1, 1.5, 3, 10])
 def test_the_error_bar_is_right_or_not_calibrated(factor):
-    problem = sparse_problem(snr_db=30)
+    problem = sparse_problem(2**15, snr_db=30)
     sol = problem.solve(noise_var=factor * problem.noise_var)
     assert sol.calibrated or factor > 1
-    assert not sol.calibrated or abs(decibels(sol.mse / mean_square(sol.x - problem.x))) < 1.5
+    assert not sol.calibrated or abs(decibels(sol.mse / mean_square(sol.x - problem.x))) < 1
 
 
 @pytest.mark.slow

@@ -19,8 +19,8 @@ def mean_over(values: Array, is_counted: Array) -> Array:
 
 
 def most_variance(mean_square: Array, count: Array) -> Array:
-    """The most that `count` Gaussian values allow: four standard errors up, in the logarithm."""
-    return mean_square * jnp.exp(4 * jnp.sqrt(2 / count)).astype(mean_square.dtype)
+    """The most that `count` Gaussian values allow: three standard errors up, in the logarithm."""
+    return mean_square * jnp.exp(3 * jnp.sqrt(2 / count)).astype(mean_square.dtype)
 
 
 def ascending(values: Array) -> Array:
