@@ -51,9 +51,9 @@ def solve(
         y: the measurements, of shape `A.output_shape`. Their precision is the solve's. The default
             method leaves out the masked entries of a `numpy.ma` array.
         denoiser: a JAX function `(noisy, variance) -> estimate`, such as `dncnn()`.
-        noise_var: the mean of |w|² per entry of y: one number, or an array like y in which `inf`
-            marks a missing entry. `None` learns one number, which for a named `method` takes a
-            default solve first.
+        noise_var: σ², the mean of |w|² per entry of y: one number, or an array like y in which
+            `inf` marks a missing entry. `None` learns one number, which for a named `method` takes
+            a default solve first.
         method: how the linear estimate is made. `None` is `Auto()`.
         max_iters: the most iterations of one run. Noise that is not white can take a few runs.
         tol: stop when an iteration's squared step is under `tol` times the estimated squared
