@@ -62,3 +62,14 @@ def test_the_holes_in_narrow_peaks_are_filled():
     y = noisy(x, 0.005) * mask
     straight = np.interp(times, times[mask], y[mask])
     assert psnr(vj.solve(masking(mask), y, vj.wavelet()).x, x) > psnr(straight, x) - 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.03, 0.5, 0.9])
+def test_a_masked_array_under_the_identity_is_the_same_as_a_mask(share):
+    x = camera()
+    mask, y = np.random.default_rng(0).random(x.shape) < share, noisy(x, 0.005)
+    sol = vj.solve(masking(mask | True), np.ma.masked_array(y, ~mask), vj.dncnn())
+    assert sol.ok
+    assert not sol.calibrated
+    assert psnr(sol.x, x) > psnr(vj.solve(masking(mask), y * mask, vj.dncnn()).x, x) - 0.1

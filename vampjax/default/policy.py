@@ -105,7 +105,7 @@ def _opening(
 @program(is_optimised=Inputs.is_large)
 def _survey(inputs: Inputs, call: Call) -> Survey:
     partition = usable_partition(inputs.A.operator, call.denoiser)
-    return survey(inputs.A, call.subkey("method"), partition)
+    return survey(inputs.A, call.subkey("method"), partition, inputs.live_rows)
 
 
 @program(static=(3,), is_optimised=False)

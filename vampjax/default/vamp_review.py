@@ -29,7 +29,9 @@ def excuse_failure(found: Survey, problem: Problem, run: Run) -> Run:
     """A learned v_w swings once it is far below v_BA. If A is orthogonal, x is then found."""
     if not problem.learn_noise:
         return run
-    is_done = (run.status == Status.DIVERGED.value) & found.is_orthogonal & _is_idle(run)
+    # Wild rows leave holes, which the survey did not see.
+    is_orthogonal = found.is_orthogonal & problem.live_rows.all()
+    is_done = (run.status == Status.DIVERGED.value) & is_orthogonal & _is_idle(run)
     converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=run.sound.number)
     return choose(is_done, converged, run)
 

@@ -37,7 +37,9 @@ def central_point(A: Flat) -> Array:
     return (jnp.arange(A.columns) == centre).astype(A.gain.dtype)
 
 
-def _mixing(A: Flat, key: Array, partition: Partition | None) -> tuple[Array, Array, Array, Array]:
+def _mixing(
+    A: Flat, key: Array, partition: Partition | None, live_rows: Array
+) -> tuple[Array, Array, Array, Array]:
     """Probe with random signs on random entries of the signal's first half, and with a point."""
     size, parts = A.columns, A.parts[0]
     ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
@@ -47,7 +49,9 @@ def _mixing(A: Flat, key: Array, partition: Partition | None) -> tuple[Array, Ar
         is_inside = 2 * ranks < jax.ops.segment_max(ranks, blocks, partition.x.count)[blocks]
     is_inside = A.confine(jnp.tile(is_inside, parts))
     signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
-    response, spread = lax.map(lambda v: A.adjoint(A(v)), jnp.stack([signal, central_point(A)]))
+    # A mask of y changes how A mixes, but the point must not fall into one of its holes.
+    probes = jnp.stack([signal, central_point(A)]), jnp.stack([live_rows, jnp.ones_like(live_rows)])
+    response, spread = lax.map(lambda probe: A.adjoint(A(probe[0]) * probe[1]), probes)
     spread = spread.reshape(parts, *A.operator.input_shape) ** 2
     middle = (slice(side // 4, side - side // 4) for side in A.operator.input_shape)
     is_local = jnp.sum(spread[:, *middle]) > 0.99 * jnp.sum(spread)
@@ -59,7 +63,9 @@ def _mixing(A: Flat, key: Array, partition: Partition | None) -> tuple[Array, Ar
     return is_even, is_pointwise, is_local, moment
 
 
-def survey(A: Flat, key: Array, partition: Partition | None = None) -> Survey:
+def survey(
+    A: Flat, key: Array, partition: Partition | None = None, live_rows: Array | bool = True
+) -> Survey:
     """With a `partition`, evenness is that within each block."""
     bits, shape = jax.random.bits(key, (A.columns,), jnp.uint32), A.operator.input_shape
 
@@ -80,4 +86,4 @@ def survey(A: Flat, key: Array, partition: Partition | None = None) -> Survey:
     # Both parts of a complex entry share a scale.
     sums = jnp.tile(sums.reshape(2, A.parts[1], -1).mean(1), A.parts[1])
     reach = sums[0] / _WHITE_PROBES + sums[1] / _SMOOTH_PROBES
-    return Survey(*_mixing(A, key, partition), reach)
+    return Survey(*_mixing(A, key, partition, jnp.broadcast_to(live_rows, A.rows)), reach)
