@@ -54,7 +54,9 @@ def measure_v_ba(
     value = energy / traces.passed_squared - noise
     enough = jnp.minimum(_FEW_ROWS, problem.A.live_columns / 2)
     is_broad = traces.passed**2 / traces.passed_squared > enough
-    return Measurement(value, (v_ba + noise) * jnp.sqrt(2 / freedom), is_broad)
+    # What rounding adds to the noise is only assumed.
+    error = (v_ba + noise) * jnp.sqrt(2 / freedom) + noise * problem.rounding_var / v_w
+    return Measurement(value, error, is_broad)
 
 
 def most_noise(problem: Problem, traces: FilterTraces, shift: Array, energy: Array) -> Array:
