@@ -62,7 +62,8 @@ def checked_error(
     scatter = (1 - gamma) ** 2 * progress * measured.error
     is_precise = scatter < _PRECISE * mse
     # A wide gap between the two means that the noise variance is wrong, or else the denoiser.
-    is_confirmed = jnp.abs(surprise) < jnp.minimum(last_model, measured.value) + 4 * measured.error
+    is_confirmed = measured.value < 2 * last_model + 4 * measured.error
+    is_confirmed &= jnp.minimum(model, last_model) < 2 * measured.value + 4 * measured.error
     is_trusted = measured.is_broad & jnp.where(is_clear, is_confirmed, is_precise)
     # A bar that cannot be trusted errs on the high side.
     is_tight = measured.is_broad & (is_clear | is_precise)
