@@ -124,7 +124,11 @@ class Readings(NamedTuple):
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
             seen + (2 * leverage - 1) * noise_var,
-            most_variance(unseen, jnp.sum(holdout.is_held) / colours),
+            # Few held rows say little, and all of y is then the closer bound.
+            jnp.minimum(
+                most_variance(unseen, jnp.sum(holdout.is_held) / colours),
+                most_variance(colours * spread, jnp.sum(problem.live_rows) / colours),
+            ),
         )
 
 
