@@ -1,5 +1,7 @@
 """Noise per entry, counts, clipping and offsets, each against a solve handed the ideal problem."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,8 +116,11 @@ def test_clipping_is_no_worse_than_rows_removed_and_works_where_that_fails(seed,
     matrix, x, clean, noise = regression(seed)
     y, noise_var = clean + noise, noise.var() if is_told else None
     for limit, gain in ((2 * clean.std(), -0.7), (clean.std(), -0.7), (0.4 * clean.std(), 20)):
-        ideal = error(matrix, np.ma.masked_outside(y, -limit, limit), x, noise_var)
-        model = vj.clipped(-limit, limit)
+        within = np.ma.masked_outside(y, -limit, limit)
+        with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+            removed = vj.solve(vj.as_operator(matrix), within, PRIOR, noise_var)
+        assert removed.ok or gain > 0
+        ideal, model = nmse_db(removed.x, x), vj.clipped(-limit, limit)
         assert error(matrix, np.clip(y, -limit, limit), x, noise_var, noise=model) < ideal - gain
 
 
