@@ -125,6 +125,14 @@ def test_a_zero_column_spoils_the_error_bar_only_if_its_entry_could_move_it(snr_
     assert (abs(decibels(sol.mse / mean_square(sol.x - x))) < 1) == is_calibrated
 
 
+@pytest.mark.slow
+def test_the_error_bar_counts_the_entries_that_a_mask_hides():
+    x, is_seen = sparse_signal(2**14, 0.05, 0), np.random.default_rng(1).random(2**14) < 0.5
+    A = vj.as_operator(Partial(jnp.multiply, is_seen.astype("f4")), x.shape)
+    sol = vj.solve(A, vj.measure(0, A, x, 40)[0], vj.sparse())
+    assert abs(decibels(sol.mse / mean_square(sol.x - x))) < 1
+
+
 class Capped(struct.PyTreeNode):
     """A user's own, which has units: no entry exceeds 1."""
 

@@ -294,6 +294,7 @@ def test_spectrum_probes_match_the_known_eigenvalues():
         (lambda: vj.blocks(np.ones((16, 5)), (8, 8), 4), "correct block or transpose"),
         (lambda: vj.blocks(np.ones((5, 16)), (8, 8), 0), "block must be positive"),
         (lambda: vj.measure(0, vj.fijl(0, 64), np.full(64, np.nan)), "not finite"),
+        (lambda: vj.measure(0, vj.fijl(0, 64), np.full(64, 1e25)), "too large for float32"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -41,6 +41,8 @@ class Status(enum.IntEnum):
     TRUNCATED = 20
     AMBIGUOUS = 21
     OVERSTATED_NOISE = 22
+    HIDDEN_LEVEL = 23
+    OUT_OF_BOUNDS = 24
 
     @property
     def message(self) -> str:
@@ -139,6 +141,15 @@ _MESSAGES = {
         "y is far less noisy than noise_var says, so x has lost detail that y holds. noise_var is "
         "the square of the noise's standard deviation, in the units of y. Correct it, or leave it "
         "out to have it learned."
+    ),
+    Status.HIDDEN_LEVEL: (
+        "A is blind to a constant signal, and the denoiser allows any level, so x is right only up "
+        "to a constant. A k-space mask must include frequency 0, which for vampjax.fourier is its "
+        "centre. If you know the signal's mean, add it to x less its own, or stack a row for it."
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "y asks for a signal far beyond the limits given to bounded. Check that they are in the "
+        "units of x, and that y has no baseline, or leave them out."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

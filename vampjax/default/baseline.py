@@ -15,6 +15,15 @@ def constants(size: int, parts: int) -> Array:
     return jnp.eye(parts, dtype=bool).repeat(size // parts, axis=1)
 
 
+def _levels(flats: Array, values: Array) -> Array:
+    return ratio(flats @ values, jnp.sum(flats**2, 1))
+
+
+def beyond_levels(flats: Array, values: Array) -> Array:
+    """What the best constant x leaves of `values`. `flats` are the y of `constants`."""
+    return values - _levels(flats, values) @ flats
+
+
 def is_present(
     A: LinearMap,
     baselines: Array,
@@ -29,20 +38,14 @@ def is_present(
     `unfitted` is the residual of an estimate that has not absorbed it, and `flats` are the y of the
     constant x. Those are nearly constant under 0/1 masks, where any shrunk x leaves a mean.
     """
-    rows, energies = jnp.sum(baselines), jnp.sum(flats**2, 1)
-
-    def levels(values: Array) -> Array:
-        return ratio(flats @ values, energies)
-
-    def beyond_levels(values: Array) -> Array:
-        return values - levels(values) @ flats
+    rows, rest = jnp.sum(baselines), beyond_levels(flats, unfitted)
 
     def is_left(ones: Array) -> Array:
-        shape = beyond_levels(ones)
+        shape = beyond_levels(flats, ones)
         # An error of x gathers along the directions that A amplifies, and this may be one.
         gain = ratio(jnp.mean(A.adjoint(shape) ** 2) * rows, shape @ shape)
-        has_its_shape = along(shape, beyond_levels(unfitted), rows / jnp.maximum(gain, 1))[1] > 0
-        spoils_x = jnp.mean(levels(residual) ** 2) > _LEVEL_SHARE * mse
+        has_its_shape = along(shape, rest, rows / jnp.maximum(gain, 1))[1] > 0
+        spoils_x = jnp.mean(_levels(flats, residual) ** 2) > _LEVEL_SHARE * mse
         in_unfitted, in_residual = (along(ones, v, rows)[1] > harmful for v in (unfitted, residual))
         return (in_unfitted & has_its_shape) | (in_residual & spoils_x)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.default import alignment, baseline
+from vampjax.default import alignment, baseline, level
 from vampjax.default.progress import Progress
 from vampjax.driver import Run
 from vampjax.linear.least_squares import CERTAIN, along
@@ -35,7 +35,7 @@ def _is_overstated(problem: Problem, most_noise: Array, residual: Array, flats: 
     """Whether a given noise variance is far above what y allows, and high enough to matter."""
     # The misfit where it is large, since a variance may be meant for the noisiest rows.
     most_noise = jnp.maximum(most_noise, ratio(jnp.sum(residual**4), 3 * jnp.sum(residual**2)))
-    varying = problem.y - ratio(flats @ problem.y, jnp.sum(flats**2, 1)) @ flats
+    varying = baseline.beyond_levels(flats, problem.y)
     harmful = _HARMFUL * mean_over(varying**2, problem.live_rows)
     return problem.noise_var > jnp.maximum(_OVERSTATED * most_noise, harmful)
 
@@ -46,8 +46,8 @@ def diagnose(
     survey: Survey,
     state: Progress,
     cut: Array,
-) -> Run:
-    """Give the last run the status of the first fault that shows.
+) -> tuple[Run, Array]:
+    """Give the last run the status of the first fault that shows, and find `level.open_variance`.
 
     `parts` are those of `Flat`, and `cut` is the mean square that saturation may have taken from y.
     """
@@ -55,7 +55,8 @@ def diagnose(
     # Told of little noise, VAMP's estimate absorbs a baseline. Its x_BA does not.
     x_ba = jnp.where(state.is_admm, run.sound.x, state.x_ba)
     signals = jnp.vstack([run.sound.x, x_ba, baseline.constants(x_ba.size, parts[0])])
-    fitted, extrinsic, *flats = lax.map(problem.A, signals)
+    images = lax.map(problem.A, signals)
+    fitted, extrinsic, flats = images[0], images[1], images[2:]
     rows, residual, harmful = jnp.sum(is_live), y - fitted, _HARMFUL * jnp.sum(y**2)
 
     given = 0 if problem.learn_noise else rows * problem.noise_var
@@ -70,7 +71,7 @@ def diagnose(
 
     baselines = is_live & baseline.constants(y.size, parts[1])
     has_baseline = baseline.is_present(
-        problem.A, baselines, residual, y - extrinsic, jnp.stack(flats), run.sound.mse, harmful
+        problem.A, baselines, residual, y - extrinsic, flats, run.sound.mse, harmful
     )
     has_phase = jnp.asarray(False)
     if parts == (1, 2):
@@ -82,7 +83,7 @@ def diagnose(
     is_clipped &= jnp.sum(residual**2) > _EXACT * rows * cut
     is_overstated = jnp.asarray(False)
     if not problem.learn_noise:
-        is_overstated = _is_overstated(problem, state.most_noise, residual, jnp.stack(flats))
+        is_overstated = _is_overstated(problem, state.most_noise, residual, flats)
     status = first_status(
         (is_overstated, Status.OVERSTATED_NOISE),
         (jnp.abs(state.shift) > alignment.HARMFUL, Status.MISALIGNED),
@@ -97,4 +98,5 @@ def diagnose(
     )
     # What was taken for noise may then all be signal that x lacks.
     mse = jnp.maximum(run.sound.mse, problem.inner(residual, residual) * (status != run.status))
-    return run._replace(status=status, sound=run.sound._replace(mse=mse))
+    judged = run._replace(status=status, sound=run.sound._replace(mse=mse))
+    return judged, level.open_variance(problem, run.sound, flats)

@@ -3,15 +3,19 @@
 VAMP has one variance for all entries, which holds only if A measures them about equally well.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.arguments import is_traced
+from vampjax.default.detours import only_if
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call
 from vampjax.operators.base import is_large
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.columns import equalising_scales, look_alike
+from vampjax.problem.outliers import mean_over
 from vampjax.problem.setup import Inputs
 from vampjax.programs import Program, program
 from vampjax.solution import Solution
@@ -30,10 +34,7 @@ def equalised(inputs: Inputs, call: Call) -> Inputs:
     is_done = _look_alike(A, call.key)
     if is_traced(is_done):
         A, ones = lax.stop_gradient(A), jnp.ones(A.columns // A.parts[0], A.gain.dtype)
-        # Unlike a cond, a loop of at most one trip costs nothing under vmap if none needs it.
-        _, scales = lax.while_loop(
-            lambda loop: ~loop[0], lambda loop: (~loop[0], _scales(A, call.key)), (is_done, ones)
-        )
+        scales = only_if(~is_done, lambda _: _scales(A, call.key), ones)
     elif is_done or jnp.all((scales := _scales(A, call.key)) == 1):
         return inputs
     return inputs.replace(A=inputs.A.replace(scales=scales))
@@ -41,11 +42,12 @@ def equalised(inputs: Inputs, call: Call) -> Inputs:
 
 def reweighed(solution: Solution, inputs: Inputs) -> Solution:
     """`solution`, with an error bar that allows for which of the columns carry the error."""
-    return solution if inputs.A.scales is None else _reweighed(solution, inputs.A.scales)
+    return solution if inputs.A.scales is None else _reweighed(solution, inputs.A)
 
 
 @program(is_optimised=False)
-def _reweighed(solution: Solution, scales: Array) -> Solution:
+def _reweighed(solution: Solution, A: Flat) -> Solution:
+    scales, support = cast(Array, A.scales), A.operator.support()
     # `Setup.variance` spreads an error evenly. But a large entry keeps its noise, and a small one
     # is itself the error.
     weights = scales**2 / jnp.mean(scales**2)
@@ -58,8 +60,11 @@ def _reweighed(solution: Solution, scales: Array) -> Solution:
     is_zero = scales == 0
     hidden = jnp.mean(is_zero, dtype=squares.dtype) * jnp.max(squares)
     is_harmless = (hidden <= _HIDDEN * solution.mse) & jnp.all(is_zero | (scales == scales.max()))
+    # On average it is like the others, unless A declares that x is 0 there.
+    is_open = is_zero if support is None else is_zero & support.ravel()
+    unseen = jnp.mean(is_open, dtype=squares.dtype) * mean_over(squares, ~is_zero)
     return solution.replace(
-        mse=solution.mse * factor,
+        mse=solution.mse * factor + jnp.where(is_open.any(), unseen, 0),
         history=solution.history.replace(mse=solution.history.mse * factor),
         # The weakest columns hold most of the error, and what they hide leaves no trace in y.
         calibrated=solution.calibrated & (is_harmless | ~is_rescaled),

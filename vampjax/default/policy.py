@@ -8,7 +8,18 @@ from jax import Array, lax
 
 from vampjax import driver, verdict
 from vampjax.arguments import is_traced
-from vampjax.default import borders, patches, pruning, restart, screen, spikes, vamp, vamp_review
+from vampjax.default import (
+    borders,
+    level,
+    limits,
+    patches,
+    pruning,
+    restart,
+    screen,
+    spikes,
+    vamp,
+    vamp_review,
+)
 from vampjax.default.auto import Auto
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
@@ -159,7 +170,7 @@ def _end_vamp(
         attempts=state.attempts + 1,
         # The second stage judges x0 for itself.
         is_x0_dropped=state.is_x0_dropped & is_repeated,
-        calibrated=vamp_review.is_calibrated(found, problem, end, run, most_noise),
+        calibrated=vamp_review.is_calibrated(inputs, found, problem, end, run, most_noise),
         most_noise=most_noise,
         x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, Division.of(problem, call.denoiser)),
@@ -178,15 +189,16 @@ def _mark(offered: Array, used: Array, state: Progress) -> Progress:
 
 
 @program(is_optimised=False)
-def _finish(inputs: Inputs, found: Survey, state: Progress) -> Solution:
+def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, Array]:
+    """Also returns the squared error of a level that y leaves open, or 0."""
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     clipping = saturation(inputs, setup)
-    judged = diagnose(setup.problem, inputs.A.parts, found, state, clipping.loss)
+    judged, open_level = diagnose(setup.problem, inputs.A.parts, found, state, clipping.loss)
     run = choose(is_examined, judged, run)
     calibrated = state.calibrated & ~(is_examined & clipping.is_present)
     solution = verdict.solution(inputs, setup, run, calibrated, state.is_wild)
-    return solution.replace(shift=state.shift)
+    return solution.replace(shift=state.shift), jnp.where(is_examined & solution.ok, open_level, 0)
 
 
 def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
@@ -225,4 +237,6 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm, state.run.sound
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
-    return _finish(inputs, found, state), ending
+    solution, open_level = _finish(inputs, found, state)
+    solution = level.reviewed(inputs, call, state, solution, open_level)
+    return limits.reviewed(inputs, call, state, solution), ending

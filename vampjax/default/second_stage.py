@@ -65,7 +65,11 @@ def end_admm(
 ) -> Progress:
     end, run = loop.state, admm.conclude(stage, *loop)
     problem = stage.setup.without(end.rows.is_wild).problem
-    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, state.run.sound))
+    earlier = state.run.sound
+    # VAMP's error bar can then fall without limit, and would make any other estimate look astray.
+    least_mse = run.sound.mse * found.hides_error_of(inputs.A, run.sound.x)
+    earlier = earlier._replace(mse=jnp.fmax(earlier.mse, least_mse))
+    run = verdict.close(problem, *verdict.undo_if_strayed(problem, run, earlier))
     # A spike that stood out from the start may be several bins wide, and still be one event.
     is_near = clusters.beyond_chance(inputs, end.rows.is_wild & (stage.peaks == 0))
     is_near |= clusters.in_slices(inputs, end.rows.is_wild & ~state.lessons.is_suspect)

@@ -51,10 +51,11 @@ def wild_rows(inputs: Inputs, found: Survey, attempt: Vamp, end: State, run: Run
 
 
 def is_calibrated(
-    found: Survey, problem: Problem, end: State, run: Run, most_noise: Array
+    inputs: Inputs, found: Survey, problem: Problem, end: State, run: Run, most_noise: Array
 ) -> Array:
+    calibrated = end.calibrated & ~found.hides_error_of(inputs.A, run.sound.x)
     if not problem.learn_noise:
-        return end.calibrated & (problem.noise_var <= most_noise)
+        return calibrated & (problem.noise_var <= most_noise)
     # The error is then nearly all noise, which on a flat spectrum only the denoiser could show.
     is_flat = found.is_flat(problem.A.columns / jnp.sum(problem.live_rows))
-    return end.calibrated & ~(_is_idle(run) & is_flat)
+    return calibrated & ~(_is_idle(run) & is_flat)

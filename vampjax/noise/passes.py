@@ -17,7 +17,7 @@ from vampjax.default.auto import Auto
 from vampjax.driver import Call
 from vampjax.gradients.loops import last_result
 from vampjax.noise.model import Fit, Gaussian, Noise
-from vampjax.noise.review import check_offset, excuse_peaks
+from vampjax.noise.review import blame_offset, excuse_peaks
 from vampjax.noise.whitening import Whitened, Whitener
 from vampjax.operators.base import Operator
 from vampjax.operators.flat import choose, ratio
@@ -64,7 +64,8 @@ class _Pilot(NamedTuple):
 
 def _fits(found: Solution) -> Array:
     """Whether A·x can be relied on, as it can for an x that is one of many."""
-    return found.ok | (found.status == Status.AMBIGUOUS.value)
+    unsure = Status.AMBIGUOUS, Status.HIDDEN_LEVEL, Status.HIDDEN_OFFSET
+    return found.ok | jnp.isin(found.status, np.array(unsure, np.int32))
 
 
 def _row_norms(A: Operator, like: Array, key: Array) -> Array:
@@ -160,7 +161,6 @@ def _refine(
 @program()
 def _conclude(
     detector: Detector,
-    call: Call,
     norms: Array | None,
     given: dispatch.Given,
     state: _State,
@@ -176,7 +176,7 @@ def _conclude(
     found = found.replace(outliers=is_wild)
     if detector.fits_offset:
         offset = A.whitener.offset(state.stand_in.values - detector.A(found.x))
-        found = check_offset(A, call.denoiser, found.replace(offset=offset))
+        found = blame_offset(A, found.replace(offset=offset))
     if detector.noise is not None:
         found = excuse_peaks(A, given.y, found)
         state, found = _refine(detector, detector.noise, cast(Array, norms), state, found, last_mse)
@@ -226,7 +226,7 @@ def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solut
         given, inner = _whiten(detector, call, state)
         found = dispatch.run(given, inner, method, max_iters)
         ends = _without_history(found), _last_mse(found)
-        state, judged = _conclude(detector, call, norms, given, state, *ends)
+        state, judged = _conclude(detector, norms, given, state, *ends)
         return state, judged.replace(history=found.history)
 
     if not is_transformed():

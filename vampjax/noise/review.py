@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.denoisers.divergence import Denoiser, estimate_only
 from vampjax.noise.whitening import Whitened
-from vampjax.operators.flat import ratio, root_mean_square
+from vampjax.operators.flat import root_mean_square
 from vampjax.solution import Solution, Status
 
 
@@ -23,20 +22,9 @@ def excuse_peaks(A: Whitened, y: Array, found: Solution) -> Solution:
     return found.replace(status=jnp.where(is_excused, Status.CONVERGED.value, found.status))
 
 
-def check_offset(A: Whitened, denoiser: Denoiser, found: Solution) -> Solution:
-    """Under a blur, say, a change of x's level and one of the offset look the same in y."""
-    x, error = found.x, jnp.sqrt(found.mse)
-    response = A.inner(jnp.ones_like(x))
-    # The change of level that would show above the noise, with the offset known and without.
-    known, unknown = (
-        jnp.sqrt(found.noise_var / response.size) / _size(seen)
-        for seen in (A.whitener.weights * response, A.whitener(response))
-    )
-    step = error / 2 + 1e-3 * _size(x)
-    before, after = (estimate_only(denoiser, x + shift, 4 * step**2) for shift in (0, step))
-    is_free = ratio(jnp.mean(after - before).real, step) > 0.9
-    is_hidden = found.ok & is_free & (known < step) & ~(unknown < 2 * step)
-    return found.replace(
-        status=jnp.where(is_hidden, Status.HIDDEN_OFFSET.value, found.status),
-        calibrated=found.calibrated & ~is_hidden,
-    )
+def blame_offset(A: Whitened, found: Solution) -> Solution:
+    """Under a blur, say, y does show the level of x, but a change of the offset looks the same."""
+    response = A.whitener.weights * A.inner(jnp.ones_like(found.x))
+    is_seen = _size(response) * jnp.sqrt(found.mse) > jnp.sqrt(found.noise_var / response.size)
+    is_blamed = (found.status == Status.HIDDEN_LEVEL.value) & is_seen
+    return found.replace(status=jnp.where(is_blamed, Status.HIDDEN_OFFSET.value, found.status))

@@ -23,7 +23,10 @@ def measure(key: Array | int, A: Operator, x: Any, snr_db: float = 40) -> tuple[
     clean = A(x)
     if not is_traced(clean) and not np.isfinite(clean).all():
         raise ValueError("A(x) is not finite: remove NaN and Inf from x and from the operator")
-    return _add_noise(as_key(key), clean, snr_db)
+    y, noise_var = _add_noise(as_key(key), clean, snr_db)
+    if not is_traced(noise_var) and not np.isfinite(noise_var):
+        raise ValueError(f"the square of A(x) is too large for {noise_var.dtype}: rescale x or A")
+    return y, noise_var
 
 
 @program()

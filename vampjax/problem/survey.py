@@ -18,6 +18,7 @@ class Survey(NamedTuple):
     is_even: Array  # AᵀA sends a signal everywhere alike, as a randomly oriented operator does
     is_pointwise: Array  # it leaves each entry where it was, as a mask does
     is_local: Array  # it keeps a point near where it was, as a blur does
+    keeps_smooth: Array  # what it scatters of a smooth signal is smooth, as under a k-space mask
     moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
     reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
 
@@ -30,6 +31,10 @@ class Survey(NamedTuple):
         """Whether those of AAᵀ are alike, whatever the scatter of the probe makes of them."""
         return self.moment <= 1.5 * mean_eigenvalue
 
+    def hides_error_of(self, A: Flat, x: Array) -> Array:
+        """Whether it gathers at the frequencies that A misses, as a smooth x's does."""
+        return self.keeps_smooth & _is_smooth(A, x)
+
 
 def central_point(A: Flat) -> Array:
     shape = A.operator.input_shape
@@ -37,10 +42,29 @@ def central_point(A: Flat) -> Array:
     return (jnp.arange(A.columns) == centre).astype(A.gain.dtype)
 
 
+def _is_smooth(A: Flat, signal: Array, floor: Array | float = 0.0) -> Array:
+    """Whether its neighbours correlate by over a half, with white noise of energy `floor` added."""
+    field = signal.reshape(A.parts[0], A.operator.input_shape[0], -1)
+    field -= jnp.mean(field, (1, 2), keepdims=True)
+    return jnp.sum((field - jnp.roll(field, 1, 1)) ** 2) + floor < jnp.sum(field**2)
+
+
+def _corner(A: Flat) -> Array:
+    """A box less its mean. Its spectrum falls along every axis as an image's does."""
+    shape = A.operator.input_shape
+    sides = [3 * lax.broadcasted_iota(int, shape, axis) < side for axis, side in enumerate(shape)]
+    box = jnp.all(jnp.stack(sides), 0).ravel().astype(A.gain.dtype)
+    return jnp.tile(box - jnp.mean(box), A.parts[0])
+
+
+def _scattered(probe: Array, response: Array) -> Array:
+    return response - probe * ratio(jnp.sum(probe * response), jnp.sum(probe**2))
+
+
 def _mixing(
     A: Flat, key: Array, partition: Partition | None, live_rows: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Probe with random signs on random entries of the signal's first half, and with a point."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Probe with random signs on random entries of the signal's first half, a box and a point."""
     size, parts = A.columns, A.parts[0]
     ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
     is_inside = ranks <= ranks[-1] // 2
@@ -50,17 +74,21 @@ def _mixing(
     is_inside = A.confine(jnp.tile(is_inside, parts))
     signal = jnp.round(jax.random.uniform(key, (size,), A.gain.dtype, -1, 1)) * is_inside
     # A mask of y changes how A mixes, but the point must not fall into one of its holes.
-    probes = jnp.stack([signal, central_point(A)]), jnp.stack([live_rows, jnp.ones_like(live_rows)])
-    response, spread = lax.map(lambda probe: A.adjoint(A(probe[0]) * probe[1]), probes)
+    box, masks = _corner(A), jnp.stack([live_rows, live_rows, jnp.ones_like(live_rows)])
+    probes = jnp.stack([signal, box, central_point(A)]), masks
+    response, blurred, spread = lax.map(lambda probe: A.adjoint(A(probe[0]) * probe[1]), probes)
     spread = spread.reshape(parts, *A.operator.input_shape) ** 2
     middle = (slice(side // 4, side - side // 4) for side in A.operator.input_shape)
     is_local = jnp.sum(spread[:, *middle]) > 0.99 * jnp.sum(spread)
-    scattered = (response - signal * jnp.sum(signal * response) / jnp.sum(signal**2)) ** 2
+    scattered = _scattered(signal, response) ** 2
     outside = jnp.sum(scattered * ~is_inside) + 1e-4 * jnp.sum(response**2)
     is_even = ~(outside < 0.3 * jnp.sum(scattered))
     is_pointwise = ~jnp.any(response * (signal == 0))
     moment = ratio(jnp.sum(response**2), jnp.sum(signal * response))
-    return is_even, is_pointwise, is_local, moment
+    rounding = jnp.finfo(box.dtype).eps * jnp.sum(blurred**2)
+    # Blocks have a gain of their own for their means.
+    keeps_smooth = _is_smooth(A, _scattered(box, blurred), rounding) & (partition is None)
+    return is_even, is_pointwise, is_local, keeps_smooth, moment
 
 
 def survey(
@@ -77,9 +105,9 @@ def survey(
         return (field * ratio(1, jnp.sqrt(jnp.mean(field**2)))).ravel()
 
     def add(sums: Array, index: Array) -> tuple[Array, None]:
-        signs, is_smooth = 1 - 2 * (bits >> index & 1).astype(A.gain.dtype), index >= _WHITE_PROBES
-        squares = A(lax.cond(is_smooth, smoothed, lambda signs: signs, signs)) ** 2
-        return sums.at[is_smooth.astype(int)].add(squares), None
+        signs, is_walk = 1 - 2 * (bits >> index & 1).astype(A.gain.dtype), index >= _WHITE_PROBES
+        squares = A(lax.cond(is_walk, smoothed, lambda signs: signs, signs)) ** 2
+        return sums.at[is_walk.astype(int)].add(squares), None
 
     indices = jnp.arange(_WHITE_PROBES + _SMOOTH_PROBES, dtype=jnp.uint32)
     sums, _ = lax.scan(add, jnp.zeros((2, A.rows), A.gain.dtype), indices)
