@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     OVERSTATED_NOISE = 22
     HIDDEN_LEVEL = 23
     OUT_OF_BOUNDS = 24
+    UNKNOWN_NOISE = 25
 
     @property
     def message(self) -> str:
@@ -150,6 +151,10 @@ _MESSAGES = {
     Status.OUT_OF_BOUNDS: (
         "y asks for a signal far beyond the limits given to bounded. Check that they are in the "
         "units of x, and that y has no baseline, or leave them out."
+    ),
+    Status.UNKNOWN_NOISE: (
+        "A takes differences and has no rows to spare, so much of the signal was taken for noise, "
+        "and x lacks detail and contrast. Pass noise_var."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

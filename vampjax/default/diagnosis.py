@@ -86,6 +86,7 @@ def diagnose(
         is_overstated = _is_overstated(problem, state.most_noise, residual, flats)
     status = first_status(
         (is_overstated, Status.OVERSTATED_NOISE),
+        (state.lacks_noise_var, Status.UNKNOWN_NOISE),
         (jnp.abs(state.shift) > alignment.HARMFUL, Status.MISALIGNED),
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),

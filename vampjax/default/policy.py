@@ -10,6 +10,7 @@ from vampjax import driver, verdict
 from vampjax.arguments import is_traced
 from vampjax.default import (
     borders,
+    integration,
     level,
     limits,
     patches,
@@ -21,6 +22,7 @@ from vampjax.default import (
     vamp_review,
 )
 from vampjax.default.auto import Auto
+from vampjax.default.detours import only_if
 from vampjax.default.diagnosis import diagnose
 from vampjax.default.ending import AdmmEnd, Ending, VampEnd
 from vampjax.default.lessons import Lessons
@@ -107,6 +109,8 @@ def _opening(
         shift=jnp.zeros((), inputs.y.dtype),
         is_truncated=jnp.asarray(False),
         is_ambiguous=jnp.asarray(False),
+        is_slow=jnp.asarray(False),
+        lacks_noise_var=jnp.asarray(False),
         most_noise=jnp.full((), jnp.inf, inputs.y.dtype),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
@@ -229,6 +233,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(SCREEN, lambda state: _screen(inputs, found, call, state), state)
     state = _repeat(VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
+    if not is_separable(call.denoiser):
+        state = only_if(state.is_slow, lambda s: integration.completed(inputs, call, s), state)
     state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
     if is_separable(call.denoiser) and (is_traced(state) or state.is_admm):
         state = widen_error_bar(inputs, call, state)

@@ -31,6 +31,8 @@ class Progress(NamedTuple):
     shift: Array  # from `alignment`
     is_truncated: Array
     is_ambiguous: Array
+    is_slow: Array  # `run` may lack the slow variations of x, which `integration` then adds
+    lacks_noise_var: Array  # what that found
     most_noise: Array  # the highest variance that what `run` had not fitted allows
     vamp: VampEnd
     admm: AdmmEnd

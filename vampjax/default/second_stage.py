@@ -110,6 +110,7 @@ def end_admm(
         calibrated=run.iteration == 0,
         most_noise=stage.call.noise_limit(end.point.readings.most_noise),
         is_admm=jnp.asarray(True),
+        is_slow=found.is_high_pass & verdict.is_ok(run) & (run.iteration > 0),
         admm=AdmmEnd.of(end),
     )
     if stage.call.x0 is None:

@@ -12,6 +12,8 @@ from vampjax.operators.flat import Flat, ratio
 
 # The mean square of 16 normal draws is under a third of their variance once in 200 rows.
 _WHITE_PROBES, _SMOOTH_PROBES = 16, 4
+# A box's gain, against the mean. That of differences is 0.1 at 32 pixels, and falls with the size.
+_HIGH_PASS = 0.15
 
 
 class Survey(NamedTuple):
@@ -19,6 +21,7 @@ class Survey(NamedTuple):
     is_pointwise: Array  # it leaves each entry where it was, as a mask does
     is_local: Array  # it keeps a point near where it was, as a blur does
     keeps_smooth: Array  # what it scatters of a smooth signal is smooth, as under a k-space mask
+    is_high_pass: Array  # it is far weaker for a smooth signal than for a white one
     moment: Array  # tr Φ²/tr Φ, the mean eigenvalue that a white signal's energy meets
     reach: Array  # each row's mean square for a unit signal that may also be smooth or constant
 
@@ -63,7 +66,7 @@ def _scattered(probe: Array, response: Array) -> Array:
 
 def _mixing(
     A: Flat, key: Array, partition: Partition | None, live_rows: Array
-) -> tuple[Array, Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Probe with random signs on random entries of the signal's first half, a box and a point."""
     size, parts = A.columns, A.parts[0]
     ranks = jnp.arange(1, size // parts + 1) if A.scales is None else jnp.cumsum(A.scales > 0)
@@ -88,7 +91,9 @@ def _mixing(
     rounding = jnp.finfo(box.dtype).eps * jnp.sum(blurred**2)
     # Blocks have a gain of their own for their means.
     keeps_smooth = _is_smooth(A, _scattered(box, blurred), rounding) & (partition is None)
-    return is_even, is_pointwise, is_local, keeps_smooth, moment
+    smooth_gain = ratio(jnp.sum(box * blurred), jnp.sum(A.confine(box) ** 2))
+    is_high_pass = (smooth_gain < _HIGH_PASS) & ~is_pointwise
+    return is_even, is_pointwise, is_local, keeps_smooth, is_high_pass, moment
 
 
 def survey(

@@ -1,0 +1,82 @@
+"""Operators that are weakest for the slow variations of a picture."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import camera
+from support.problems import decibels, mean_square
+
+import vampjax as vj
+from vampjax import Status
+
+pytestmark = pytest.mark.slow
+
+SHAPE = 32, 32
+DIFFERENCES = {
+    "derivative": vj.convolution(np.array([[0, 1, -1]]), SHAPE, boundary="zero"),
+    "laplacian": vj.convolution(
+        np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]]), SHAPE, boundary="zero"
+    ),
+}
+
+
+def slopes(x):
+    return jnp.stack([jnp.diff(x, axis=axis, prepend=0) for axis in (0, 1)])
+
+
+def best_ridge_error(A, x, y):
+    """Dense, about the true mean, and with its weight chosen on the truth."""
+    units = np.eye(x.size, dtype="f4").reshape(-1, *x.shape)
+    matrix = np.asarray(jax.vmap(A)(units), float).reshape(x.size, -1).T
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    seen = left.T @ np.ravel(y - A(np.full_like(x, x.mean())))
+    estimates = (right.T @ (values * seen / (values**2 + w)) for w in np.logspace(-8, 1, 19))
+    return min(mean_square(estimate + x.mean() - x.ravel()) for estimate in estimates)
+
+
+@pytest.mark.parametrize("denoiser", [vj.dncnn, vj.wavelet])
+@pytest.mark.parametrize("snr_db", [30, 60])
+@pytest.mark.parametrize("kind", DIFFERENCES)
+def test_the_result_is_as_good_as_a_tuned_ridge(kind, snr_db, denoiser):
+    A, x = DIFFERENCES[kind], camera(32)
+    y, noise_var = vj.measure(0, A, x, snr_db)
+    sol = vj.solve(A, y, denoiser(), noise_var=noise_var)
+    assert sol.ok
+    assert decibels(mean_square(sol.x - x) / best_ridge_error(A, x, y)) < 1
+
+
+@pytest.mark.parametrize("snr_db", [10, 30])
+def test_two_derivatives_have_the_rows_to_learn_the_noise_from(snr_db):
+    A, x = vj.as_operator(slopes, SHAPE), camera(32)
+    y, noise_var = vj.measure(0, A, x, snr_db)
+    sol = vj.solve(A, y, vj.dncnn())
+    assert sol.ok
+    assert abs(decibels(sol.noise_var / noise_var)) < 2
+    assert decibels(mean_square(sol.x - x) / best_ridge_error(A, x, y)) < 1
+
+
+@pytest.mark.parametrize("kind", DIFFERENCES)
+def test_without_spare_rows_the_noise_variance_is_asked_for(kind):
+    A = DIFFERENCES[kind]
+    with pytest.warns(vj.SolveWarning, match="Pass noise_var"):
+        sol = vj.solve(A, vj.measure(0, A, camera(32), 50)[0], vj.dncnn())
+    assert sol.status == Status.UNKNOWN_NOISE
+
+
+def test_an_exact_derivative_is_integrated():
+    x = np.random.default_rng(0).normal(size=16).repeat(64).astype("f4")
+    A = vj.as_operator(lambda x: jnp.diff(x, prepend=0), x.size)
+    sol = vj.solve(A, A(x), vj.wavelet(), noise_var=0.0)
+    assert sol.ok
+    np.testing.assert_allclose(sol.x, x, atol=0.01)
+
+
+def test_a_batch_of_complex_signals_is_integrated_as_each_alone():
+    A = vj.as_operator(lambda x: jnp.diff(x, prepend=0), SHAPE, dtype=jnp.complex64)
+    xs = np.stack([camera(32) + 1j * camera(32).T, camera(32)[::-1] * 1j]).astype("c8")
+    ys, variances = jax.vmap(lambda x: vj.measure(0, A, x, 50))(xs)
+    batch = jax.jit(jax.vmap(lambda y, v: vj.solve(A, y, vj.wavelet(), noise_var=v)))(ys, variances)
+    assert batch.ok.all()
+    for x, y, found in zip(xs, ys, batch.x, strict=True):
+        assert mean_square(found - x) < 1.5 * mean_square(np.cumsum(y, 1) - x)

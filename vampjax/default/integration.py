@@ -1,0 +1,143 @@
+"""The slow variations of x, where A is far weaker for them than for detail, as differences are.
+
+A denoiser passes them on, and ADMM's step takes in only λ/(λ + ρ) of them, so it ends without them.
+A Wiener estimate has them. It replaces x in each band of frequencies where the two are further
+apart than its own error explains.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.fft import dctn, idctn
+
+from vampjax.default.progress import Progress
+from vampjax.driver import Call
+from vampjax.linear.cg_step import CGState, cold_start, step_along
+from vampjax.operators.flat import choose, ratio
+from vampjax.problem.setup import Inputs, Setup
+from vampjax.programs import program
+
+# CG crosses long plateaus before it reaches the slowest variations, so its progress is no guide.
+_STEPS_PER_PIXEL, _MOST_STEPS = 8, 2048
+# A bound on a solve's whole error, against one coefficient's deviation.
+_SOLVED = 0.1
+# So far below a learned noise variance, a solve leaves only the directions in which A is weakest.
+_WEAKEST = 1e-3
+# Beyond the scatter of the few dozen such directions.
+_FAR = 4
+# With a smaller share of such rows, unseen ones are predicted too poorly to show the noise.
+_SPARE = 0.05
+
+
+class _Spectrum(NamedTuple):
+    """Cosine transforms of each part and colour, which unlike a DFT do not join the borders."""
+
+    setup: Setup
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return self.setup.shape[:-1] if self.setup.problem.planes[1] > 1 else self.setup.shape
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(1, len(self.sides) + 1))
+
+    def of(self, x: Array) -> Array:
+        fields = self.setup.confine(x).reshape(self.setup.problem.planes[0], *self.sides, -1)
+        return dctn(fields, axes=self.axes, norm="ortho")
+
+    def signal(self, coefficients: Array) -> Array:
+        return self.setup.confine(idctn(coefficients, axes=self.axes, norm="ortho").ravel())
+
+    def radii(self, like: Array) -> Array:
+        """In half cycles along the longest side."""
+        scaled = (
+            lax.broadcasted_iota(like.dtype, like.shape, axis) * (max(self.sides) / side)
+            for axis, side in zip(self.axes, self.sides, strict=True)
+        )
+        return jnp.sqrt(sum(frequency**2 for frequency in scaled))
+
+    def band_means(self, squares: Array) -> Array:
+        """For each coefficient, over its half octave. The level is a band of its own."""
+        bands = jnp.floor(2 * jnp.log2(jnp.maximum(2 * self.radii(squares), 1))).astype(int).ravel()
+        count = math.ceil(math.log2(4 * len(self.sides) * max(self.sides) ** 2)) + 1
+        both = jnp.stack([squares.ravel(), jnp.ones_like(squares).ravel()], 1)
+        return ratio(*jax.ops.segment_sum(both, bands, count).T)[bands].reshape(squares.shape)
+
+
+def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) -> Array:
+    """The coefficients of x, under a prior with these standard `deviations`."""
+    A, most = spectrum.setup.problem.A, min(_STEPS_PER_PIXEL * max(spectrum.sides), _MOST_STEPS)
+
+    def back(y: Array) -> Array:
+        return deviations * spectrum.of(A.adjoint(y))
+
+    def is_open(loop: tuple[CGState, int]) -> Array:
+        return (jnp.linalg.norm(loop[0].residual) > _SOLVED * noise_var) & (loop[1] < most)
+
+    def advance(loop: tuple[CGState, int]) -> tuple[CGState, int]:
+        cg, steps = loop
+        image = back(A(spectrum.signal(deviations * cg.direction)))
+        return step_along(image + noise_var * cg.direction, cg)[0], steps + 1
+
+    return deviations * lax.while_loop(is_open, advance, (cold_start(back(y)), 0))[0].mu
+
+
+class _Trial(NamedTuple):
+    noise_var: Array
+    spare: Array  # the share of the rows that the first attempt left unfitted
+    estimates: Array  # from y, and from a draw of the model
+
+
+@program(is_optimised=Inputs.is_large)
+def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    """Also notes if x lacked them under a learned noise variance that y could not show."""
+    setup, found = state.setup(inputs), state.run.sound
+    problem, spectrum = setup.problem, _Spectrum(setup)
+    own, key = spectrum.of(found.x), jax.random.fold_in(call.subkey("method"), 3)
+    draws = jax.random.rademacher(key, (own.size + problem.A.rows,), own.dtype)
+    signs, noise = draws[: own.size].reshape(own.shape), draws[own.size :] * problem.live_rows
+
+    def images(coefficients: Array) -> Array:
+        return lax.map(lambda each: problem.A(spectrum.signal(each)), coefficients)
+
+    # A photograph's power falls as 1/f². Its size is the one that gives y's energy.
+    radii = spectrum.radii(own)
+    is_level, deviations = radii == 0, 1 / jnp.maximum(radii, 1)
+    level = own * is_level
+    constant, flat, drawn = images(jnp.stack([is_level, level, deviations * signs]))
+    size = jnp.sqrt(ratio(jnp.sum((problem.y - flat) ** 2), jnp.sum(drawn**2)))
+    # Rounding errors would move a level that A does not see.
+    is_blind = jnp.sum(constant**2) < jnp.finfo(own.dtype).eps
+    deviations *= size * ~(is_level & is_blind)
+
+    def attempt(index: Array, trial: _Trial) -> _Trial:
+        """What the first leaves of y may lower a learned variance, or raise a given one."""
+        noise_var, is_bound = trial.noise_var, (index == 0) & problem.learn_noise
+        simulated = ~is_bound * size * drawn + jnp.sqrt(noise_var) * noise
+        ys, shift = jnp.stack([problem.y - flat, simulated]), noise_var * _WEAKEST**is_bound
+        estimates = lax.map(lambda y: _wiener(spectrum, deviations, shift, y), ys)
+        left, expected = jnp.sum((ys - images(estimates)) ** 2, 1)
+        is_off = jnp.where(is_bound, _FAR * left < expected, left > _FAR * expected)
+        shown = jnp.minimum(ratio(left, expected) * noise_var, found.noise_var)
+        spare = expected / noise_var / jnp.sum(problem.live_rows)
+        corrected = _Trial(jnp.where(is_off, shown, noise_var), spare, estimates)
+        return choose(index == 0, corrected, trial._replace(estimates=estimates))
+
+    # ADMM raises a given variance to its own misfit, which here holds what it lacks.
+    first = found.noise_var if problem.learn_noise else problem.noise_var
+    end = lax.fori_loop(0, 2, attempt, _Trial(first, first, jnp.stack([own, own])))
+    gap, errors = level + end.estimates[0] - own, (end.estimates[1] - deviations * signs) ** 2
+    # Were x at least as good, the gap would be about that error or less.
+    shares = jnp.maximum(1 - ratio(*map(spectrum.band_means, (errors, gap**2))) ** 2, 0)
+    change = jnp.mean((shares * gap) ** 2)
+    is_refuted = change > found.mse
+    better = choose(is_refuted, found._replace(mse=errors.mean(), noise_var=end.noise_var), found)
+    better = better._replace(x=found.x + spectrum.signal(shares * gap))
+    return state._replace(
+        run=state.run._replace(sound=choose(jnp.isfinite(change), better, found)),
+        lacks_noise_var=is_refuted & (end.spare < _SPARE) & problem.learn_noise,
+    )
