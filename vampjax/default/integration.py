@@ -60,12 +60,17 @@ class _Spectrum(NamedTuple):
         )
         return jnp.sqrt(sum(frequency**2 for frequency in scaled))
 
-    def band_means(self, squares: Array) -> Array:
-        """For each coefficient, over its half octave. The level is a band of its own."""
-        bands = jnp.floor(2 * jnp.log2(jnp.maximum(2 * self.radii(squares), 1))).astype(int).ravel()
+    def shares(self, gap: Array, errors: Array) -> Array:
+        """How much of its `gap` to the Wiener estimate, with these squared `errors`, x lacks."""
+        # Half octaves. The level is a band of its own.
+        bands = jnp.floor(2 * jnp.log2(jnp.maximum(2 * self.radii(gap), 1))).astype(int)
         count = math.ceil(math.log2(4 * len(self.sides) * max(self.sides) ** 2)) + 1
-        both = jnp.stack([squares.ravel(), jnp.ones_like(squares).ravel()], 1)
-        return ratio(*jax.ops.segment_sum(both, bands, count).T)[bands].reshape(squares.shape)
+        both = jnp.stack([errors.ravel(), gap.ravel() ** 2], 1)
+        error, distance = jax.ops.segment_sum(both, bands.ravel(), count).T
+        # Were x at least as good, the gap would be about that error or less.
+        shares = jnp.where(distance > error, 1 - ratio(error, distance) ** 2, 0)
+        # What ADMM lacks at one frequency, it lacks at all lower ones.
+        return lax.cummax(shares, reverse=True)[bands]
 
 
 def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) -> Array:
@@ -131,12 +136,14 @@ def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
     first = found.noise_var if problem.learn_noise else problem.noise_var
     end = lax.fori_loop(0, 2, attempt, _Trial(first, first, jnp.stack([own, own])))
     gap, errors = level + end.estimates[0] - own, (end.estimates[1] - deviations * signs) ** 2
-    # Were x at least as good, the gap would be about that error or less.
-    shares = jnp.maximum(1 - ratio(*map(spectrum.band_means, (errors, gap**2))) ** 2, 0)
+    shares = spectrum.shares(gap, errors)
     change = jnp.mean((shares * gap) ** 2)
     is_refuted = change > found.mse
-    better = choose(is_refuted, found._replace(mse=errors.mean(), noise_var=end.noise_var), found)
-    better = better._replace(x=found.x + spectrum.signal(shares * gap))
+    better = found._replace(
+        x=found.x + spectrum.signal(shares * gap),
+        mse=jnp.where(is_refuted, errors.mean(), jnp.minimum(errors.mean(), found.mse)),
+        noise_var=jnp.where(is_refuted, end.noise_var, found.noise_var),
+    )
     return state._replace(
         run=state.run._replace(sound=choose(jnp.isfinite(change), better, found)),
         lacks_noise_var=is_refuted & (end.spare < _SPARE) & problem.learn_noise,
