@@ -32,8 +32,8 @@ def k_space(mask):
 BLIND = {
     "k-space": lambda: vj.fourier(uniform_mask(0.5, False) | (np.arange(64) == 33)),
     "complex k-space": lambda: k_space(uniform_mask(0.9, False)),
-    "differences": lambda: vj.convolution(
-        np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]]), (64, 64)
+    "differences": lambda: vj.as_operator(
+        lambda x: jnp.stack([x - jnp.roll(x, 1, axis) for axis in (0, 1)]), (64, 64)
     ),
     "balanced masks": lambda: (
         vj.fijl(0, (64, 64), 0.4, 1) @ vj.as_operator(lambda x: x - x.mean(), (64, 64))

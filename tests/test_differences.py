@@ -25,13 +25,13 @@ def slopes(x):
     return jnp.stack([jnp.diff(x, axis=axis, prepend=0) for axis in (0, 1)])
 
 
-def best_ridge_error(A, x, y):
+def best_ridge_error(A, x, ys):
     """Dense, about the true mean, and with its weight chosen on the truth."""
     units = np.eye(x.size, dtype="f4").reshape(-1, *x.shape)
     matrix = np.asarray(jax.vmap(A)(units), float).reshape(x.size, -1).T
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    seen = left.T @ np.ravel(y - A(np.full_like(x, x.mean())))
-    estimates = (right.T @ (values * seen / (values**2 + w)) for w in np.logspace(-8, 1, 19))
+    seen = np.reshape(np.stack(ys) - A(np.full_like(x, x.mean())), (len(ys), -1)) @ left
+    estimates = ((values * seen / (values**2 + w)) @ right for w in np.logspace(-8, 1, 19))
     return min(mean_square(estimate + x.mean() - x.ravel()) for estimate in estimates)
 
 
@@ -39,11 +39,14 @@ def best_ridge_error(A, x, y):
 @pytest.mark.parametrize("snr_db", [30, 60])
 @pytest.mark.parametrize("kind", DIFFERENCES)
 def test_the_result_is_as_good_as_a_tuned_ridge(kind, snr_db, denoiser):
+    """Over many draws, because a few slow variations carry the error of each."""
     A, x = DIFFERENCES[kind], camera(32)
-    y, noise_var = vj.measure(0, A, x, snr_db)
-    sol = vj.solve(A, y, denoiser(), noise_var=noise_var)
-    assert sol.ok
-    assert decibels(mean_square(sol.x - x) / best_ridge_error(A, x, y)) < 1
+    ys, variances = zip(*(vj.measure(seed, A, x, snr_db) for seed in range(16)), strict=True)
+    sols = [vj.solve(A, y, denoiser(), noise_var=variances[0], key=k) for k, y in enumerate(ys)]
+    assert all(sol.ok for sol in sols)
+    error = mean_square(np.stack([sol.x for sol in sols]) - x)
+    assert decibels(error / best_ridge_error(A, x, ys)) < 1
+    assert abs(decibels(np.mean([sol.mse for sol in sols]) / error)) < 3
 
 
 @pytest.mark.parametrize("snr_db", [10, 30])
@@ -53,7 +56,7 @@ def test_two_derivatives_have_the_rows_to_learn_the_noise_from(snr_db):
     sol = vj.solve(A, y, vj.dncnn())
     assert sol.ok
     assert abs(decibels(sol.noise_var / noise_var)) < 2
-    assert decibels(mean_square(sol.x - x) / best_ridge_error(A, x, y)) < 1
+    assert decibels(mean_square(sol.x - x) / best_ridge_error(A, x, [y])) < 1
 
 
 @pytest.mark.parametrize("kind", DIFFERENCES)
@@ -80,3 +83,13 @@ def test_a_batch_of_complex_signals_is_integrated_as_each_alone():
     assert batch.ok.all()
     for x, y, found in zip(xs, ys, batch.x, strict=True):
         assert mean_square(found - x) < 1.5 * mean_square(np.cumsum(y, 1) - x)
+
+
+@pytest.mark.parametrize("snr_db", [80, np.inf])
+def test_rounding_errors_do_not_grow_where_the_differences_are_blind(snr_db):
+    A, x = vj.convolution(np.array([[0, 1, -1]]), SHAPE), camera(32)
+    y, noise_var = vj.measure(0, A, x, snr_db)
+    with pytest.warns(vj.SolveWarning, match="blind to a constant"):
+        error = vj.solve(A, y, vj.dncnn(), noise_var=noise_var).x - x
+    assert np.var(error) < np.var(x)
+    assert np.var(error, axis=1).max() < 1e-6 * np.var(x)

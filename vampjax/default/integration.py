@@ -15,13 +15,12 @@ from jax.scipy.fft import dctn, idctn
 
 from vampjax.default.progress import Progress
 from vampjax.driver import Call
-from vampjax.linear.cg_step import CGState, cold_start, step_along
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.programs import program
 
 # CG crosses long plateaus before it reaches the slowest variations, so its progress is no guide.
-_STEPS_PER_PIXEL, _MOST_STEPS = 8, 2048
+_MOST_STEPS = 2048
 # A bound on a solve's whole error, against one coefficient's deviation.
 _SOLVED = 0.1
 # So far below a learned noise variance, a solve leaves only the directions in which A is weakest.
@@ -73,26 +72,40 @@ class _Spectrum(NamedTuple):
         return lax.cummax(shares, reverse=True)[bands]
 
 
+class _Descent(NamedTuple):
+    white: Array  # the coefficients over their deviations
+    misfit: Array
+    direction: Array
+    slope: Array  # the squared norm of the gradient
+    steps: int
+
+
 def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) -> Array:
-    """The coefficients of x, under a prior with these standard `deviations`."""
-    A, most = spectrum.setup.problem.A, min(_STEPS_PER_PIXEL * max(spectrum.sides), _MOST_STEPS)
+    """The coefficients of x, under a prior with these standard `deviations`.
 
-    def back(y: Array) -> Array:
-        return deviations * spectrum.of(A.adjoint(y))
+    By CGLS. Plain CG would pile up its rounding errors where A is blind, and then fit them.
+    """
+    A, seen = spectrum.setup.problem.A, spectrum.of(spectrum.setup.problem.A.adjoint(y))
+    rounding = jnp.finfo(y.dtype).eps ** 2 * jnp.mean(seen**2) * jnp.sum(deviations**2)
+    goal = jnp.maximum((_SOLVED * noise_var) ** 2, rounding)
 
-    def is_open(loop: tuple[CGState, int]) -> Array:
-        return (jnp.linalg.norm(loop[0].residual) > _SOLVED * noise_var) & (loop[1] < most)
+    def advance(now: _Descent) -> _Descent:
+        image = A(spectrum.signal(deviations * now.direction))
+        length = ratio(now.slope, jnp.sum(image**2) + noise_var * jnp.sum(now.direction**2))
+        white, misfit = now.white + length * now.direction, now.misfit - length * image
+        downhill = deviations * spectrum.of(A.adjoint(misfit)) - noise_var * white
+        slope = jnp.sum(downhill**2)
+        direction = downhill + ratio(slope, now.slope) * now.direction
+        return _Descent(white, misfit, direction, slope, now.steps + 1)
 
-    def advance(loop: tuple[CGState, int]) -> tuple[CGState, int]:
-        cg, steps = loop
-        image = back(A(spectrum.signal(deviations * cg.direction)))
-        return step_along(image + noise_var * cg.direction, cg)[0], steps + 1
-
-    return deviations * lax.while_loop(is_open, advance, (cold_start(back(y)), 0))[0].mu
+    start = _Descent(0 * seen, y, deviations * seen, jnp.sum((deviations * seen) ** 2), 0)
+    end = lax.while_loop(lambda now: (now.slope > goal) & (now.steps < _MOST_STEPS), advance, start)
+    return deviations * end.white
 
 
 class _Trial(NamedTuple):
     noise_var: Array
+    growth: Array  # of the prior's deviations
     spare: Array  # the share of the rows that the first attempt left unfitted
     estimates: Array  # from y, and from a draw of the model
 
@@ -122,20 +135,27 @@ def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
     def attempt(index: Array, trial: _Trial) -> _Trial:
         """What the first leaves of y may lower a learned variance, or raise a given one."""
         noise_var, is_bound = trial.noise_var, (index == 0) & problem.learn_noise
-        simulated = ~is_bound * size * drawn + jnp.sqrt(noise_var) * noise
+        simulated = ~is_bound * trial.growth * size * drawn + jnp.sqrt(noise_var) * noise
         ys, shift = jnp.stack([problem.y - flat, simulated]), noise_var * _WEAKEST**is_bound
-        estimates = lax.map(lambda y: _wiener(spectrum, deviations, shift, y), ys)
+        estimates = lax.map(lambda y: _wiener(spectrum, trial.growth * deviations, shift, y), ys)
         left, expected = jnp.sum((ys - images(estimates)) ** 2, 1)
-        is_off = jnp.where(is_bound, _FAR * left < expected, left > _FAR * expected)
+        # Less than one row's worth of misfit is chance.
+        is_off = jnp.where(is_bound, _FAR * left < expected, left > _FAR * (expected + noise_var))
         shown = jnp.minimum(ratio(left, expected) * noise_var, found.noise_var)
         spare = expected / noise_var / jnp.sum(problem.live_rows)
-        corrected = _Trial(jnp.where(is_off, shown, noise_var), spare, estimates)
+        # y's energy is that of the detail, and a steeper spectrum has more in its slow variations.
+        excess = ratio(*jnp.sum((estimates * ~is_level).reshape(2, -1) ** 2, 1))
+        growth = jnp.where(is_off | is_bound, 1, jnp.sqrt(jnp.maximum(excess, 1)))
+        corrected = _Trial(jnp.where(is_off, shown, noise_var), growth, spare, estimates)
         return choose(index == 0, corrected, trial._replace(estimates=estimates))
 
     # ADMM raises a given variance to its own misfit, which here holds what it lacks.
     first = found.noise_var if problem.learn_noise else problem.noise_var
-    end = lax.fori_loop(0, 2, attempt, _Trial(first, first, jnp.stack([own, own])))
-    gap, errors = level + end.estimates[0] - own, (end.estimates[1] - deviations * signs) ** 2
+    end = lax.fori_loop(
+        0, 2, attempt, _Trial(first, jnp.ones_like(first), first, jnp.stack([own, own]))
+    )
+    gap = level + end.estimates[0] - own
+    errors = (end.estimates[1] - end.growth * deviations * signs) ** 2
     shares = spectrum.shares(gap, errors)
     change = jnp.mean((shares * gap) ** 2)
     is_refuted = change > found.mse
