@@ -86,8 +86,11 @@ def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) 
     By CGLS. Plain CG would pile up its rounding errors where A is blind, and then fit them.
     """
     A, seen = spectrum.setup.problem.A, spectrum.of(spectrum.setup.problem.A.adjoint(y))
-    rounding = jnp.finfo(y.dtype).eps ** 2 * jnp.mean(seen**2) * jnp.sum(deviations**2)
-    goal = jnp.maximum((_SOLVED * noise_var) ** 2, rounding)
+
+    def is_open(now: _Descent) -> Array:
+        rounding = jnp.finfo(y.dtype).eps ** 2 * jnp.mean(now.misfit**2) * jnp.sum(deviations**2)
+        goal = jnp.maximum((_SOLVED * noise_var) ** 2, rounding)
+        return (now.slope > goal) & (now.steps < _MOST_STEPS)
 
     def advance(now: _Descent) -> _Descent:
         image = A(spectrum.signal(deviations * now.direction))
@@ -99,8 +102,7 @@ def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) 
         return _Descent(white, misfit, direction, slope, now.steps + 1)
 
     start = _Descent(0 * seen, y, deviations * seen, jnp.sum((deviations * seen) ** 2), 0)
-    end = lax.while_loop(lambda now: (now.slope > goal) & (now.steps < _MOST_STEPS), advance, start)
-    return deviations * end.white
+    return deviations * lax.while_loop(is_open, advance, start).white
 
 
 class _Trial(NamedTuple):
@@ -151,9 +153,8 @@ def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
 
     # ADMM raises a given variance to its own misfit, which here holds what it lacks.
     first = found.noise_var if problem.learn_noise else problem.noise_var
-    end = lax.fori_loop(
-        0, 2, attempt, _Trial(first, jnp.ones_like(first), first, jnp.stack([own, own]))
-    )
+    start = _Trial(first, jnp.ones_like(first), jnp.zeros_like(first), jnp.stack([own, own]))
+    end = lax.fori_loop(0, 2, attempt, start)
     gap = level + end.estimates[0] - own
     errors = (end.estimates[1] - end.growth * deviations * signs) ** 2
     shares = spectrum.shares(gap, errors)
