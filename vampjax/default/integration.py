@@ -159,13 +159,10 @@ def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
     errors = (end.estimates[1] - end.growth * deviations * signs) ** 2
     shares = spectrum.shares(gap, errors)
     change = jnp.mean((shares * gap) ** 2)
-    is_refuted = change > found.mse
-    better = found._replace(
-        x=found.x + spectrum.signal(shares * gap),
-        mse=jnp.where(is_refuted, errors.mean(), jnp.minimum(errors.mean(), found.mse)),
-        noise_var=jnp.where(is_refuted, end.noise_var, found.noise_var),
-    )
+    is_replaced = (change > found.mse) | (errors.mean() < found.mse)
+    better = choose(is_replaced, found._replace(mse=errors.mean(), noise_var=end.noise_var), found)
+    better = better._replace(x=found.x + spectrum.signal(shares * gap))
     return state._replace(
         run=state.run._replace(sound=choose(jnp.isfinite(change), better, found)),
-        lacks_noise_var=is_refuted & (end.spare < _SPARE) & problem.learn_noise,
+        lacks_noise_var=is_replaced & (end.spare < _SPARE) & problem.learn_noise,
     )
