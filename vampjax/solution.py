@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     HIDDEN_LEVEL = 23
     OUT_OF_BOUNDS = 24
     UNKNOWN_NOISE = 25
+    ZERO_FILLED = 26
 
     @property
     def message(self) -> str:
@@ -155,6 +156,11 @@ _MESSAGES = {
     Status.UNKNOWN_NOISE: (
         "A takes differences and has no rows to spare, so much of the signal was taken for noise, "
         "and x lacks detail and contrast. Pass noise_var."
+    ),
+    Status.ZERO_FILLED: (
+        "y is exactly 0 where its other entries expect more, and x was fitted to those zeros. If "
+        "they stand for missing data, pass numpy.ma.masked_equal(y, 0), or leave them out of A. If "
+        "y was cut off at 0, pass noise=vampjax.clipped(low=0)."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

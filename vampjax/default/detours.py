@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 from jax import Array, lax
 
 from vampjax.arguments import is_traced
@@ -10,7 +11,7 @@ from vampjax.arguments import is_traced
 _State = TypeVar("_State")
 
 
-def only_if(is_due: Array, advance: Callable[[_State], _State], state: _State) -> _State:
+def only_if(is_due: Array | np.bool_, advance: Callable[[_State], _State], state: _State) -> _State:
     """`is_due` may be a number. An eager call compiles nothing that is not due."""
     if not is_traced(is_due):
         return advance(state) if is_due else state

@@ -14,7 +14,7 @@ from vampjax.problem.survey import Survey
 from vampjax.solution import Status, first_status
 
 # The share of y's energy from which a misfit spoils the estimate.
-_HARMFUL = 0.02
+HARMFUL = 0.02
 # A misfit this far below an error of y is no trace of that error.
 _EXACT = 1e-5
 # Up to this multiple of what y allows, a noise_var is a choice: a smoother x, or a repeat's margin.
@@ -36,7 +36,7 @@ def _is_overstated(problem: Problem, most_noise: Array, residual: Array, flats: 
     # The misfit where it is large, since a variance may be meant for the noisiest rows.
     most_noise = jnp.maximum(most_noise, ratio(jnp.sum(residual**4), 3 * jnp.sum(residual**2)))
     varying = baseline.beyond_levels(flats, problem.y)
-    harmful = _HARMFUL * mean_over(varying**2, problem.live_rows)
+    harmful = HARMFUL * mean_over(varying**2, problem.live_rows)
     return problem.noise_var > jnp.maximum(_OVERSTATED * most_noise, harmful)
 
 
@@ -57,7 +57,7 @@ def diagnose(
     signals = jnp.vstack([run.sound.x, x_ba, baseline.constants(x_ba.size, parts[0])])
     images = lax.map(problem.A, signals)
     fitted, extrinsic, flats = images[0], images[1], images[2:]
-    rows, residual, harmful = jnp.sum(is_live), y - fitted, _HARMFUL * jnp.sum(y**2)
+    rows, residual, harmful = jnp.sum(is_live), y - fitted, HARMFUL * jnp.sum(y**2)
 
     given = 0 if problem.learn_noise else rows * problem.noise_var
     excess = jnp.sum(residual**2) - given * (1 + CERTAIN * jnp.sqrt(2 / rows))

@@ -20,6 +20,7 @@ from vampjax.default import (
     spikes,
     vamp,
     vamp_review,
+    zeros,
 )
 from vampjax.default.auto import Auto
 from vampjax.default.detours import only_if
@@ -193,8 +194,8 @@ def _mark(offered: Array, used: Array, state: Progress) -> Progress:
 
 
 @program(is_optimised=False)
-def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, Array]:
-    """Also returns the squared error of a level that y leaves open, or 0."""
+def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, Array, Array]:
+    """Also returns the squared error of a level that y leaves open, or 0, and if y has zeros."""
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     clipping = saturation(inputs, setup)
@@ -202,7 +203,9 @@ def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, A
     run = choose(is_examined, judged, run)
     calibrated = state.calibrated & ~(is_examined & clipping.is_present)
     solution = verdict.solution(inputs, setup, run, calibrated, state.is_wild)
-    return solution.replace(shift=state.shift), jnp.where(is_examined & solution.ok, open_level, 0)
+    open_level = jnp.where(is_examined & solution.ok, open_level, 0)
+    has_zeros = zeros.are_present(inputs, setup) & (run.iteration > 0)
+    return solution.replace(shift=state.shift), open_level, has_zeros
 
 
 def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
@@ -243,6 +246,7 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm, state.run.sound
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
-    solution, open_level = _finish(inputs, found, state)
+    solution, open_level, has_zeros = _finish(inputs, found, state)
+    solution = zeros.reviewed(inputs, call, state, solution, has_zeros)
     solution = level.reviewed(inputs, call, state, solution, open_level)
     return limits.reviewed(inputs, call, state, solution), ending
