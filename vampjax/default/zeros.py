@@ -10,16 +10,19 @@ from vampjax.default.detours import only_if
 from vampjax.default.diagnosis import HARMFUL
 from vampjax.default.progress import Progress
 from vampjax.driver import Call
-from vampjax.operators.flat import flatten, ratio
-from vampjax.problem.outliers import mean_over
+from vampjax.operators.flat import Flat, flatten, ratio
+from vampjax.problem.outliers import robust_mean
 from vampjax.problem.setup import Inputs, Setup
+from vampjax.problem.survey import central_point
 from vampjax.programs import program
 from vampjax.solution import Solution, Status
 
 # Counts and rounding give true zeros where y is within so many of its least steps.
 _STEPS = 4
-# How far a gap in k-space may lie from the lines on each side. Shorter axes hold colours or such.
-_REACH = 4
+# Shorter axes hold colours or such, which are no neighbours.
+_SHORTEST = 8
+# The share of y that a point must fill. Under many small coils it is well below 1.
+_SPREAD = 0.1
 # The share of a picture's pixels that its own black specks and strokes may take.
 _SPECKS = 1 / 200
 # Zeros that x meets this closely, against their neighbours, are those of a noiseless simulation.
@@ -34,19 +37,40 @@ _OPEN = (
 )
 
 
-def _flanks(sizes: Array, reach: int) -> Array:
+def _flanks(sizes: Array) -> Array:
     """How tall y is on both sides of each entry, along the axis where that is most."""
     flanks = jnp.zeros_like(sizes)
-    for axis in (axis for axis, side in enumerate(sizes.shape) if side > 2 * _REACH):
-        window = [reach if other == axis else 1 for other in range(sizes.ndim)]
-        padding = [(reach * (other == axis),) * 2 for other in range(sizes.ndim)]
-        tallest = lax.reduce_window(sizes, 0.0, lax.max, window, [1] * sizes.ndim, padding)
+    for axis in (axis for axis, side in enumerate(sizes.shape) if side >= _SHORTEST):
+        padded = jnp.pad(sizes, [(int(other == axis),) * 2 for other in range(sizes.ndim)])
         before, after = (
-            lax.slice_in_dim(tallest, start, start + sizes.shape[axis], axis=axis)
-            for start in (0, reach + 1)
+            lax.slice_in_dim(padded, start, start + sizes.shape[axis], axis=axis)
+            for start in (0, 2)
         )
         flanks = jnp.maximum(flanks, jnp.minimum(before, after))
     return flanks
+
+
+def _in_picture(sizes: Array, is_live: Array, coarse: Array) -> Array:
+    """The heights of the holes. Unlike a background, they lie where y is high and even."""
+    flanks, rows = _flanks(sizes), jnp.sum(is_live)
+    is_tall = is_live & (flanks > jnp.maximum(coarse, jnp.sqrt(jnp.sum(sizes**2) / rows)))
+    is_hole, is_dip = is_tall & (sizes == 0), is_tall & (sizes > 0) & (sizes < flanks / 2)
+    holes = jnp.sum(is_hole)
+    are_many = holes > jnp.maximum(_STEPS * jnp.sum(is_dip), _SPECKS * rows)
+    return flanks * (is_hole & are_many & (holes < jnp.sum(is_tall) / 2))
+
+
+def _in_spectrum(sizes: Array, is_live: Array, coarse: Array, noise_var: Array) -> Array:
+    """The same where each entry sums all of x, so that its two parts are never both 0 by chance."""
+    is_hole, usual = is_live & (sizes == 0), robust_mean(sizes.ravel() ** 2, sizes.ravel() > 0)
+    holes = jnp.sum(is_hole)
+    are_many = (holes > jnp.sum((sizes > 0) & (sizes <= coarse))) & (usual > coarse**2)
+    return jnp.sqrt(usual) * (is_hole & are_many & (holes * usual > noise_var * jnp.sum(is_live)))
+
+
+def _spreads_a_point(A: Flat, rows: Array) -> Array:
+    squares = jnp.sum(A(central_point(A)).reshape(2, -1) ** 2, 0)
+    return jnp.sum(squares) ** 2 > _SPREAD * rows * jnp.sum(squares**2)
 
 
 def _sizes(inputs: Inputs, setup: Setup, x: Array) -> tuple[Array, Array, Array]:
@@ -63,26 +87,17 @@ def _sizes(inputs: Inputs, setup: Setup, x: Array) -> tuple[Array, Array, Array]
 
 @program(is_optimised=False)
 def _name_if_filled(inputs: Inputs, state: Progress, solution: Solution) -> Solution:
-    setup, found, is_complex = state.setup(inputs), state.run.sound, inputs.A.parts[1] > 1
+    setup, found = state.setup(inputs), state.run.sound
     sizes, fitted, is_live = _sizes(inputs, setup, found.x)
-    is_zero, rows = is_live & (sizes == 0), jnp.sum(is_live)
     coarse = _STEPS * jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
-    missed = jnp.sum(fitted**2, where=is_zero & (fitted > coarse))
-
-    flanks = _flanks(sizes, _REACH if is_complex else 1)
-    is_tall = is_live & (flanks > coarse)
-    if is_complex:
-        # Both parts of an entry are never 0 by chance, wherever it lies.
-        are_holes = jnp.sum(is_zero & is_tall) > jnp.sum((sizes > 0) & (sizes <= coarse))
-        are_holes &= jnp.sum(flanks**2, where=is_zero & is_tall) > 2 * rows * found.noise_var
-    else:
-        # A background, clipped or not, has them too. Holes lie where y is otherwise high and even.
-        is_tall &= flanks**2 > mean_over(sizes.ravel() ** 2, is_live.ravel())
-        holes, dips = jnp.sum(is_zero & is_tall), is_tall & (sizes > 0) & (sizes < flanks / 2)
-        are_holes = holes > jnp.maximum(_STEPS * jnp.sum(dips), _SPECKS * rows)
-        are_holes &= holes < jnp.sum(is_tall) / 2
-    lost, left = (jnp.sum(v**2, where=is_zero & is_tall) for v in (flanks, fitted))
-    is_filled = (are_holes & (left > _EXACT**2 * lost)) | (missed > HARMFUL * jnp.sum(sizes**2))
+    heights = _in_picture(sizes, is_live, coarse)
+    if inputs.A.parts[1] > 1:
+        is_spectrum = _spreads_a_point(inputs.A, jnp.sum(is_live))
+        in_spectrum = _in_spectrum(sizes, is_live, coarse, found.noise_var)
+        heights = jnp.where(is_spectrum, in_spectrum, heights)
+    lost, left = jnp.sum(heights**2), jnp.sum(fitted**2, where=heights > 0)
+    missed = jnp.sum(fitted**2, where=is_live & (sizes == 0) & (fitted > coarse))
+    is_filled = (left > _EXACT**2 * lost) | (missed > HARMFUL * jnp.sum(sizes**2))
     is_filled &= jnp.isin(solution.status, np.array(_OPEN, np.int32))
     least = setup.variance(jnp.maximum(lost, missed) / found.x.size)
     return solution.replace(
