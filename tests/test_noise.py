@@ -135,6 +135,27 @@ def test_clipped_highlights_under_a_blur():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("limits", [(0, 1), (None, 100), (190, None)])
+def test_limits_that_y_does_not_keep_to_are_named(limits):
+    y = np.minimum(vj.measure(0, BLUR, 255 * camera(), 35)[0], 190)
+    with pytest.warns(vj.SolveWarning, match="limits given to clipped"):
+        sol = vj.solve(BLUR, y, vj.dncnn(), noise=vj.clipped(*limits))
+    assert sol.status == vj.Status.WRONG_LIMITS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beyond", ["a code", "a soft knee", "true values"])
+def test_entries_may_lie_beyond_a_limit_that_is_right(beyond):
+    x = camera()
+    y = np.asarray(vj.measure(0, BLUR, x, 35)[0])
+    read = {"a code": 65535, "a soft knee": 0.75 + (y - 0.75) / 3, "true values": y}[beyond]
+    sol = vj.solve(BLUR, np.where(y < 0.75, y, read), vj.dncnn(), noise=vj.clipped(high=0.75))
+    cut = vj.solve(BLUR, np.minimum(y, 0.75), vj.dncnn(), noise=vj.clipped(high=0.75))
+    assert sol.ok
+    assert psnr(sol.x, x) > psnr(cut.x, x) - 0.5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 4])
 def test_one_bit_data_give_the_direction_better_than_a_linear_model(seed):
     matrix, x, clean, noise = regression(seed)

@@ -45,6 +45,7 @@ class Status(enum.IntEnum):
     OUT_OF_BOUNDS = 24
     UNKNOWN_NOISE = 25
     ZERO_FILLED = 26
+    WRONG_LIMITS = 27
 
     @property
     def message(self) -> str:
@@ -161,6 +162,10 @@ _MESSAGES = {
         "y is exactly 0 where its other entries expect more, and x was fitted to those zeros. If "
         "they stand for missing data, pass numpy.ma.masked_equal(y, 0), or leave them out of A. If "
         "y was cut off at 0, pass noise=vampjax.clipped(low=0)."
+    ),
+    Status.WRONG_LIMITS: (
+        "Much of y lies beyond the limits given to clipped, so its values were discarded, and x "
+        "does not match them. Check that low and high are where y piles up, in the units of y."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -17,6 +17,8 @@ from vampjax.problem.outliers import mean_over
 _SHARED = 0.3
 # Below this slope a row says nothing, and its lack of noise would bias a learned variance.
 _LEAST_SLOPE = 0.01
+# A share of y's variance by which x misses an entry, and one of y that is more than hot pixels.
+_FAR, _MANY = 0.1, 0.1
 
 
 class Clipped(Noise):
@@ -39,6 +41,18 @@ class Clipped(Noise):
         with jax.ensure_compile_time_eval():
             is_one_bit = not is_traced(self) and self.low == self.high
             return not is_one_bit and (is_traced(self, data) or bool(self.is_exact(data).any()))
+
+    def is_contradicted(self, data: Gaussian, fitted: Array) -> Array:
+        """A saturated detector reads less than Ax, never more. One-bit data have no such scale."""
+        y, is_present, sides = data.values, data.is_present, self._sides(data.values)
+        # The extremes may be mere codes for "too high" and "too low".
+        is_reading = y > jnp.min(y, where=is_present, initial=jnp.inf)
+        is_reading &= y < jnp.max(y, where=is_present, initial=-jnp.inf)
+        leeway = 9 * data.variances + _FAR * data.mean((y - data.mean(y)) ** 2)
+        is_missed = is_reading & (sides * (y - fitted) > jnp.sqrt(leeway))
+        is_one_sided = jnp.all(sides > 0, where=is_present) | jnp.all(sides < 0, where=is_present)
+        is_one_sided &= is_present.any()
+        return is_one_sided | ((data.mean(is_missed) > _MANY) & (self.low < self.high))
 
     def _stand_in(self, data: Gaussian, prediction: Array, doubt: Array) -> Gaussian:
         sides, is_bound = self._sides(data.values), data.is_present & ~self.is_exact(data)

@@ -64,3 +64,7 @@ class Noise(struct.PyTreeNode):
     def is_exact(self, data: Gaussian) -> Array:
         """Where y is a value and no mere bound."""
         return data.is_present
+
+    def is_contradicted(self, data: Gaussian, fitted: Array) -> Array:
+        """Whether what the model discards of y shows that its limits are wrong."""
+        return jnp.asarray(False)

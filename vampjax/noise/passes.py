@@ -149,10 +149,13 @@ def _refine(
     has_moved = jnp.mean((found.x - cast(Array, state.x0)) ** 2) > _STILL * mse
     is_due = has_moved & has_bounds
     is_due |= (state.passes == 1) | (_change(fit, following) > _SETTLED)
+    status = jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status)
+    is_refuted = noise.is_contradicted(data, fitted)
     found = found.replace(
-        status=jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status),
+        status=jnp.where(is_refuted, Status.WRONG_LIMITS.value, status),
+        mse=jnp.where(is_refuted, jnp.inf, found.mse),
         noise_var=data.mean(jnp.where(is_exact, following.variances, data.variances)),
-        calibrated=found.calibrated & ~is_due & (data.mean(is_exact) > 0.5),
+        calibrated=found.calibrated & ~(is_due | is_refuted) & (data.mean(is_exact) > 0.5),
     )
     is_due |= state.is_due
     return state._replace(data=data, stand_in=following, x0=found.x, is_due=is_due), found
