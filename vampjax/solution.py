@@ -46,6 +46,7 @@ class Status(enum.IntEnum):
     UNKNOWN_NOISE = 25
     ZERO_FILLED = 26
     WRONG_LIMITS = 27
+    MISMATCHED = 28
 
     @property
     def message(self) -> str:
@@ -166,6 +167,11 @@ _MESSAGES = {
     Status.WRONG_LIMITS: (
         "Much of y lies beyond the limits given to clipped, so its values were discarded, and x "
         "does not match them. Check that low and high are where y piles up, in the units of y."
+    ),
+    Status.MISMATCHED: (
+        "y holds a smooth pattern that no signal could give under A. In CT, check the angles and "
+        "their order, the order of y's axes, and that the source did not drift. If the pattern is "
+        "noise that neighbours share, pass its variance as noise_var."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -23,14 +23,16 @@ _SHARE = 0.1
 HARMFUL = 0.75
 
 
-def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:
-    """Along each long axis of a real y. NaN where a row or one of its neighbours is missing."""
+def long_axes(A: Flat) -> list[int]:
+    """Those of a real y along which its entries have neighbours."""
     shape = A.operator.output_shape
-    if A.parts[1] > 1:
-        return []
-    grid = jnp.where(is_live, values, jnp.nan).reshape(shape)
-    axes = [axis for axis, side in enumerate(shape) if side >= _SHORTEST]
-    slopes = (jnp.asarray(jnp.gradient(grid, axis=axis)).ravel() for axis in axes)
+    return [axis for axis, side in enumerate(shape) if side >= _SHORTEST and A.parts[1] == 1]
+
+
+def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:
+    """Along each long axis. NaN where a row or one of its neighbours is missing."""
+    grid, shape = jnp.where(is_live, values, jnp.nan), A.operator.output_shape
+    slopes = (jnp.asarray(jnp.gradient(grid.reshape(shape), axis=a)).ravel() for a in long_axes(A))
     return [jnp.where(is_live, slope, jnp.nan) for slope in slopes]
 
 

@@ -94,6 +94,7 @@ def diagnose(
         (state.is_truncated, Status.TRUNCATED),
         (is_peaked | is_unexplained, Status.UNEXPLAINED),
         (state.lessons.is_contradicted, Status.INCONSISTENT),
+        (state.is_mismatched, Status.MISMATCHED),
         (state.is_ambiguous, Status.AMBIGUOUS),
         default=run.status,
     )

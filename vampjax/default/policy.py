@@ -109,6 +109,7 @@ def _opening(
         pending=Lessons.start(inputs.y),
         shift=jnp.zeros((), inputs.y.dtype),
         is_truncated=jnp.asarray(False),
+        is_mismatched=jnp.asarray(False),
         is_ambiguous=jnp.asarray(False),
         is_slow=jnp.asarray(False),
         lacks_noise_var=jnp.asarray(False),

@@ -30,6 +30,7 @@ class Progress(NamedTuple):
     pending: Lessons  # for a repeat, if one is due
     shift: Array  # from `alignment`
     is_truncated: Array
+    is_mismatched: Array
     is_ambiguous: Array
     is_slow: Array  # `run` may lack the slow variations of x, which `integration` then adds
     lacks_noise_var: Array  # what that found

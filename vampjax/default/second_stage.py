@@ -10,6 +10,7 @@ from vampjax.default import (
     blur,
     clusters,
     contradiction,
+    mismatch,
     pruning,
     restart,
     truncation,
@@ -153,4 +154,5 @@ def check_geometry(inputs: Inputs, state: Progress) -> Progress:
         stage=jnp.int32(NONE),
         shift=alignment.shift(inputs.A, problem, x),
         is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
+        is_mismatched=mismatch.is_mismatched(inputs.A, problem, x),
     )

@@ -34,6 +34,7 @@ _OPEN = (
     Status.UNEXPLAINED,
     Status.BASELINE,
     Status.AMPLIFIED,
+    Status.MISMATCHED,
 )
 
 
