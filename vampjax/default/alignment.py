@@ -13,7 +13,7 @@ from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
 
 # An axis this short holds channels or coils, whose order means nothing.
-_SHORTEST = 16
+SHORTEST = 16
 # The mean squared slope against y's variance. It is 1/2 in white noise.
 _SMOOTH = 0.1
 _STEPS = 20
@@ -26,7 +26,7 @@ HARMFUL = 0.75
 def long_axes(A: Flat) -> list[int]:
     """Those of a real y along which its entries have neighbours."""
     shape = A.operator.output_shape
-    return [axis for axis, side in enumerate(shape) if side >= _SHORTEST and A.parts[1] == 1]
+    return [axis for axis, side in enumerate(shape) if side >= SHORTEST and A.parts[1] == 1]
 
 
 def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vampjax.default.alignment import SHORTEST
 from vampjax.default.detours import only_if
 from vampjax.default.diagnosis import HARMFUL
 from vampjax.default.progress import Progress
@@ -19,12 +20,12 @@ from vampjax.solution import Solution, Status
 
 # Counts and rounding give true zeros where y is within so many of its least steps.
 _STEPS = 4
-# Shorter axes hold colours or such, which are no neighbours.
-_SHORTEST = 8
 # The share of y that a point must fill. Under many small coils it is well below 1.
 _SPREAD = 0.1
 # The share of a picture's pixels that its own black specks and strokes may take.
 _SPECKS = 1 / 200
+# A signal that drops to 0 so often also drops to half its height now and then.
+_BEYOND_DIPS = 4
 # Zeros that x meets this closely, against their neighbours, are those of a noiseless simulation.
 _EXACT = 1e-4
 # These statuses name no cause that would explain the zeros instead.
@@ -41,7 +42,7 @@ _OPEN = (
 def _flanks(sizes: Array) -> Array:
     """How tall y is on both sides of each entry, along the axis where that is most."""
     flanks = jnp.zeros_like(sizes)
-    for axis in (axis for axis, side in enumerate(sizes.shape) if side >= _SHORTEST):
+    for axis in (axis for axis, side in enumerate(sizes.shape) if side >= SHORTEST):
         padded = jnp.pad(sizes, [(int(other == axis),) * 2 for other in range(sizes.ndim)])
         before, after = (
             lax.slice_in_dim(padded, start, start + sizes.shape[axis], axis=axis)
@@ -57,7 +58,7 @@ def _in_picture(sizes: Array, is_live: Array, coarse: Array) -> Array:
     is_tall = is_live & (flanks > jnp.maximum(coarse, jnp.sqrt(jnp.sum(sizes**2) / rows)))
     is_hole, is_dip = is_tall & (sizes == 0), is_tall & (sizes > 0) & (sizes < flanks / 2)
     holes = jnp.sum(is_hole)
-    are_many = holes > jnp.maximum(_STEPS * jnp.sum(is_dip), _SPECKS * rows)
+    are_many = holes > jnp.maximum(_BEYOND_DIPS * jnp.sum(is_dip), _SPECKS * rows)
     return flanks * (is_hole & are_many & (holes < jnp.sum(is_tall) / 2))
 
 

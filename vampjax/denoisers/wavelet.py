@@ -20,6 +20,8 @@ _HIGH = _LOW[::-1] * [1, -1, 1, -1]
 _WINDOW = 5
 # Energy below this multiple of the noise's is taken for noise.
 _THRESHOLD = 3.1
+# Over a window's samples, on top of that: with few, signal is harder to tell from noise.
+_SCATTER = 10
 # The second stage's level is mostly above the error, and the full threshold would blur there.
 _STEADY_SHARE = 0.55
 
@@ -68,8 +70,8 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
     if levels > 1:
         coarse = _shrink(coarse, coarse_variance, axes, 2 * spacing, levels - 1)
     energy = _nearby((details * details.conj()).real, axes, spacing)
-    # A window of few samples needs a higher threshold to tell signal from noise.
-    level = (energy / (variance * (_THRESHOLD + 10 / _WINDOW ** len(axes)) + 1e-37)).clip(max=1e6)
+    threshold = _THRESHOLD + _SCATTER / _WINDOW ** len(axes)
+    level = (energy / (variance * threshold + 1e-37)).clip(max=1e6)
     bands = jnp.concatenate([coarse[None], details * (level**3 / (1 + level**3))])
     for axis in reversed(axes):
         bands = _merge(bands, spacing, axis + 1)

@@ -150,7 +150,9 @@ def _refine(
     is_due = has_moved & has_bounds
     is_due |= (state.passes == 1) | (_change(fit, following) > _SETTLED)
     status = jnp.where(is_due & found.ok, Status.MAX_ITERS.value, found.status)
-    is_refuted = noise.is_contradicted(data, fitted)
+    # Bounds that say nothing leave no rows, and so look like an operator of zeros.
+    is_tried = (found.num_iters > 0) | (found.status == Status.INVALID_OPERATOR.value)
+    is_refuted = is_tried & noise.is_contradicted(data, fitted)
     found = found.replace(
         status=jnp.where(is_refuted, Status.WRONG_LIMITS.value, status),
         mse=jnp.where(is_refuted, jnp.inf, found.mse),
