@@ -176,6 +176,16 @@ def test_a_signal_that_one_pass_recovers_stays_in_the_model():
 
 
 @pytest.mark.slow
+def test_iterating_on_at_the_floor_that_rounding_sets_is_no_failure():
+    case = Case("spectrum", "five outliers", "sparse", 2**14, 0.3, 10, math.inf, seed=0)
+    A, y, noise_var, denoiser, x = build(case, data=None)[0]
+    for key in range(12):
+        sol = vj.solve(A, y, denoiser, noise_var, tol=0, max_iters=200, key=key)
+        assert sol.ok
+        assert nmse_db(sol.x, x) < -100
+
+
+@pytest.mark.slow
 def test_a_noise_variance_learned_under_the_wrong_model_is_dropped(data):
     case = Case("imaging", "fourier", "image", 2**14, 0, 0, snr_db=35, seed=29)
     A, y, noise_var, denoiser, x = build(case, data)[0]

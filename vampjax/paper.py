@@ -15,7 +15,7 @@ from vampjax.prior import Prior
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.programs import program
 from vampjax.solution import History, Solution
-from vampjax.stopping import Trend, judge, rounding
+from vampjax.stopping import Trend, judge, least_error
 
 
 class _State(NamedTuple):
@@ -43,7 +43,7 @@ class _Paper(struct.PyTreeNode):
 
         # A correction that has lost its precision can ruin x while v_AB still looks small.
         misfit, trend = problem.misfit(estimate), state.trend.next(message.v_ab, estimate, call.tol)
-        growth = misfit / (state.lowest_misfit + run.sound.mse + 100 * rounding(estimate))
+        growth = misfit / (state.lowest_misfit + run.sound.mse + least_error(estimate))
         trend = trend._replace(growth=jnp.maximum(trend.growth, growth))
         change = jnp.mean((estimate - state.feedback.estimate) ** 2)
         outcome = judge(message, denoised, trend, change, mse, call.tol, (call.tol > 0) & (t > 0))

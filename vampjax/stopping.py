@@ -22,6 +22,11 @@ def rounding(estimate: Array) -> Array:
     return (_ROUNDING * jnp.finfo(estimate.dtype).eps) ** 2 * jnp.mean(estimate**2)
 
 
+def least_error(estimate: Array) -> Array:
+    """What an ill-conditioned A can make of that rounding."""
+    return 100 * rounding(estimate)
+
+
 def recent_mean(mean: Array, estimate: Array, count: Array) -> Array:
     """Add `estimate` to a `mean` of `count` jittering ones."""
     weight = _RECENCY / (_RECENCY + count.astype(estimate.dtype))
@@ -43,7 +48,7 @@ class Trend(NamedTuple):
     def next(self, v_ab: Array, estimate: Array, tol: Array) -> "Trend":
         # A level must hold twice in a row, because the paper's estimates dip towards zero at times.
         held = jnp.maximum(v_ab, self.last)
-        growth = v_ab / (self.lowest + 100 * rounding(estimate))
+        growth = v_ab / (self.lowest + least_error(estimate))
         stalled = jnp.where(held > (1 - tol) * self.lowest, self.stalled + 1, 0)
         return Trend(v_ab, jnp.minimum(self.lowest, held), growth, stalled)
 

@@ -9,7 +9,7 @@ from vampjax.operators.flat import choose
 from vampjax.problem.base import Problem
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.solution import RUNNING, History, Solution, Status
-from vampjax.stopping import rounding
+from vampjax.stopping import least_error
 
 # Well beyond the scatter of a misfit or an error bar.
 _STRAYED_GROWTH = 3.0
@@ -24,7 +24,7 @@ def undo_if_strayed(problem: Problem, run: Run, earlier: Iterate) -> tuple[Run, 
     later = run.sound
     fit, earlier_fit = lax.map(problem.misfit, jnp.stack([later.x, earlier.x]))
     # That stage's model has failed, so its error bar need not cover what it leaves of y.
-    error = earlier.mse + jnp.maximum(earlier_fit - fit, 0) + 100 * rounding(later.x)
+    error = earlier.mse + jnp.maximum(earlier_fit - fit, 0) + least_error(later.x)
     # Nor is it a merit to fit y better than the noise allows.
     fair_fit = jnp.maximum(earlier_fit, problem.rate * problem.noise_var)
     fits_worse = fit > _STRAYED_GROWTH * (fair_fit + error)

@@ -162,7 +162,8 @@ def _end_vamp(
     One from x0 that fails is repeated without it.
     """
     call, problem, end = attempt.call, attempt.setup.problem, loop.state
-    run = verdict.close(problem, vamp_review.excuse_failure(found, problem, vamp.conclude(*loop)))
+    run = vamp_review.excuse_failure(found, problem, end, vamp.conclude(*loop))
+    run = verdict.close(problem, run)
 
     is_wild = vamp_review.wild_rows(inputs, found, attempt, end, run) | state.is_gross
     is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)

@@ -20,7 +20,7 @@ from vampjax.problem.base import Problem
 from vampjax.problem.division import Division
 from vampjax.problem.setup import Setup
 from vampjax.solution import History, Status
-from vampjax.stopping import Trend, judge, recent_mean, rounding
+from vampjax.stopping import Trend, judge, recent_mean
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
 _STEADY_ROWS = 1024
@@ -187,10 +187,4 @@ def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]
 def conclude(state: State, run: Run) -> Run:
     # A bad estimate only shows in the check that follows it.
     is_doubted = ~state.linear.model_holds.all() & (state.confirmed.number > 0)
-    sound = choose(is_doubted, state.confirmed, run.sound)
-    run = run._replace(sound=sound)
-    # Rounding errors are not Gaussian, so the model may fail once nothing else is left.
-    is_exact = (run.status == Status.DIVERGED.value) & (sound.mse < rounding(sound.x))
-    is_exact &= ~state.is_surfacing
-    converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=sound.number)
-    return choose(is_exact, converged, run)
+    return run._replace(sound=choose(is_doubted, state.confirmed, run.sound))

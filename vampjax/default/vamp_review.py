@@ -12,7 +12,7 @@ from vampjax.problem.outliers import WILD, row_variances
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 from vampjax.solution import Status
-from vampjax.stopping import rounding
+from vampjax.stopping import least_error, rounding
 
 # From this divergence, x_BA is mostly the denoiser's few changes, blown up.
 _IDLE = 0.75
@@ -25,13 +25,15 @@ def _is_idle(run: Run) -> Array:
     return jnp.any(v_ba > _IDLE * (v_ab + v_ba))
 
 
-def excuse_failure(found: Survey, problem: Problem, run: Run) -> Run:
-    """A learned v_w swings once it is far below v_BA. If A is orthogonal, x is then found."""
-    if not problem.learn_noise:
-        return run
-    # Wild rows leave holes, which the survey did not see.
-    is_orthogonal = found.is_orthogonal & problem.live_rows.all()
-    is_done = (run.status == Status.DIVERGED.value) & is_orthogonal & _is_idle(run)
+def excuse_failure(found: Survey, problem: Problem, end: State, run: Run) -> Run:
+    """The model may also fail because nothing is left to find."""
+    # Rounding errors are not Gaussian.
+    is_done = (run.sound.mse < least_error(run.sound.x)) & ~end.is_surfacing
+    if problem.learn_noise:
+        # A learned v_w swings once it is far below v_BA. If A is orthogonal, x is then found. But
+        # wild rows leave holes, which the survey did not see.
+        is_done |= found.is_orthogonal & problem.live_rows.all() & _is_idle(run)
+    is_done &= run.status == Status.DIVERGED.value
     converged = run._replace(status=jnp.int32(Status.CONVERGED), iteration=run.sound.number)
     return choose(is_done, converged, run)
 
