@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import camera
+from scipy.ndimage import gaussian_filter
 from support.problems import decibels, mean_square
 
 import vampjax as vj
@@ -93,3 +94,21 @@ def test_rounding_errors_do_not_grow_where_the_differences_are_blind(snr_db):
         error = vj.solve(A, y, vj.dncnn(), noise_var=noise_var).x - x
     assert np.var(error) < np.var(x)
     assert np.var(error, axis=1).max() < 1e-6 * np.var(x)
+
+
+def test_the_edges_of_a_large_picture_are_not_left_out_as_wild():
+    x = camera(512)
+    A = vj.convolution(np.array([[0, 1, -1]]), x.shape, boundary="zero")
+    y, noise_var = vj.measure(0, A, x, 40)
+    sol = vj.solve(A, y, vj.dncnn(), noise_var=noise_var)
+    assert not sol.outliers.any()
+    assert mean_square(sol.x - x) < mean_square(np.cumsum(y, 1) - x)
+
+
+def test_a_lone_edge_that_is_taken_for_a_fill_value_is_not_ok():
+    x = gaussian_filter(camera(), 2) * np.hanning(64).astype("f4")
+    x[20:23, 20:40] += 0.8
+    A = vj.convolution(np.array([[0, 1, -1]]), x.shape, boundary="zero")
+    y, noise_var = vj.measure(0, A, x, 40)
+    with pytest.warns(vj.SolveWarning, match="unexplained"):
+        assert not vj.solve(A, y, vj.dncnn(), noise_var=noise_var).ok

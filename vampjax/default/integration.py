@@ -18,6 +18,7 @@ from vampjax.driver import Call
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.programs import program
+from vampjax.solution import Status
 
 # CG crosses long plateaus before it reaches the slowest variations, so its progress is no guide.
 _MOST_STEPS = 2048
@@ -115,6 +116,9 @@ class _Trial(NamedTuple):
 @program(is_optimised=Inputs.is_large)
 def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
     """Also notes if x lacked them under a learned noise variance that y could not show."""
+    # Without spare rows an edge looks wild, and each row left out would hide a whole step of x.
+    is_square = jnp.abs(jnp.sum(inputs.live_rows) / inputs.A.columns - 1) < _SPARE
+    state = state._replace(is_wild=jnp.where(is_square, state.is_gross, state.is_wild))
     setup, found = state.setup(inputs), state.run.sound
     problem, spectrum = setup.problem, _Spectrum(setup)
     own, key = spectrum.of(found.x), jax.random.fold_in(call.subkey("method"), 3)
@@ -162,7 +166,9 @@ def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
     is_replaced = (change > found.mse) | (errors.mean() < found.mse)
     better = choose(is_replaced, found._replace(mse=errors.mean(), noise_var=end.noise_var), found)
     better = better._replace(x=found.x + spectrum.signal(shares * gap))
+    # Nothing tells a fill value from a lone edge, so x may lack such steps all the same.
+    status = jnp.where(is_square & state.is_gross.any(), Status.UNEXPLAINED.value, state.run.status)
     return state._replace(
-        run=state.run._replace(sound=choose(jnp.isfinite(change), better, found)),
+        run=state.run._replace(status=status, sound=choose(jnp.isfinite(change), better, found)),
         lacks_noise_var=is_replaced & (end.spare < _SPARE) & problem.learn_noise,
     )
