@@ -94,13 +94,17 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     is_tall = rows > A.live_columns
     dtype = jax.eval_shape(A.probe, key).dtype
     most = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
-    signs = jax.random.rademacher(key, (most, max(A.rows, A.columns)), dtype)
+    may_be_tall = not isinstance(A.live_columns, int) or A.rows > A.columns
+    # For a large signal, signs that go unused take as long to draw as ten products with A.
+    length = max(A.rows, A.columns) if may_be_tall or most > 1 else A.rows
+    signs = jax.random.rademacher(key, (most, length), dtype)
     count = _vectors_needed(A, signs[:, : A.rows], live_rows)
     signs *= (jnp.arange(most) < count)[:, None]
     left = signs[:, : A.rows] * live_rows
-    right = A.confine(signs[:, : A.columns]) * is_tall
-    right /= jnp.sqrt(count.astype(dtype) * A.live_columns)
-    if not isinstance(A.live_columns, int) or A.rows > A.columns:
+    right = jnp.zeros((most, A.columns), dtype)
+    if may_be_tall:
+        right = A.confine(signs[:, : A.columns]) * is_tall
+        right /= jnp.sqrt(count.astype(dtype) * A.live_columns)
         left = jnp.where(is_tall, _Copies(A, count)(right), left)
     beta = jnp.linalg.norm(left)
     size = jnp.minimum(rows, A.live_columns).astype(dtype)

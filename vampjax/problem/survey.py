@@ -96,6 +96,15 @@ def _mixing(
     return is_even, is_pointwise, is_local, keeps_smooth, is_high_pass, moment
 
 
+def _walk(steps: Array, axis: int) -> Array:
+    """Their running sum. XLA's own transposes a picture twice, which takes five times as long."""
+    if axis > 1 or steps.ndim == 2:
+        return jnp.cumsum(steps, axis)
+    rows = jnp.swapaxes(steps, 0, 1)
+    sums = lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+    return jnp.swapaxes(sums, 0, 1)
+
+
 def survey(
     A: Flat, key: Array, partition: Partition | None = None, live_rows: Array | bool = True
 ) -> Survey:
@@ -106,7 +115,7 @@ def survey(
         """A random walk along every axis, whose spectrum falls as an image's does."""
         field = signs.reshape(A.parts[0], *shape)
         for axis in range(1, field.ndim):
-            field = jnp.cumsum(field, axis)
+            field = _walk(field, axis)
         return (field * ratio(1, jnp.sqrt(jnp.mean(field**2)))).ravel()
 
     def add(sums: Array, index: Array) -> tuple[Array, None]:
