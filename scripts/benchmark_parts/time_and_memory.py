@@ -1,6 +1,7 @@
 """Where a solve's time and memory go, and how they grow."""
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import subprocess
@@ -21,6 +22,11 @@ from support.problems import black_box, tile
 from support.results import Results, print_table
 
 import vampjax as vj
+
+# Copies of the tile along each side, and solves. The machine's speed drifts, so the small size runs
+# on both sides of the large one.
+_GROWTH_RUNS = {"1024": ("1", "5"), "4096": ("4", "1"), "1024 again": ("1", "5")}
+_GROWTH_TURNS = 3
 
 
 def transform(args: argparse.Namespace, results: Results) -> None:
@@ -56,19 +62,22 @@ def transform(args: argparse.Namespace, results: Results) -> None:
 
 def growth(args: argparse.Namespace, results: Results) -> None:
     """Time per iteration and peak memory from 1024² to 4096², beside the first release's."""
-    # The machine's speed drifts, so the small size runs on both sides of the large one.
-    runs, rows = {"1024": ("1", "5"), "4096": ("4", "1"), "1024 again": ("1", "5")}, []
+    versions, rows = {"now": "vampjax", "then": f"at {FIRST_RELEASE}"}, []
+    turns = {version: [] for version in versions}
     with laid_out() as folder:
         np.save(path := folder / "tile.npy", tile(args.data))
-        for version, label in (("now", "vampjax"), ("then", f"at {FIRST_RELEASE}")):
+        for turn, version in itertools.product(range(_GROWTH_TURNS), versions):
             solve = folder / version, "tiled_solve.py", path
             before, large, after = (
-                results.get(f"growth {version} {name}", run_with, *solve, *counts)
-                for name, counts in runs.items()
+                results.get(f"growth {version} {name} {turn}", run_with, *solve, *counts)
+                for name, counts in _GROWTH_RUNS.items()
             )
-            times, peaks = np.transpose([np.mean([before, after], 0), large]) * [[1], [1e-9]]
-            cells = (f"{value:.2f}" for value in (*times, *peaks))
-            rows.append((label, *cells, f"{times[1] / times[0]:.1f}×"))
+            turns[version].append([np.mean([before, after], 0), large])
+    for version, label in versions.items():
+        times, peaks = np.moveaxis(turns[version], -1, 0)
+        low, middle, high = np.quantile(times[:, 1] / times[:, 0], (0, 0.5, 1))
+        cells = (f"{value:.2f}" for value in (*np.median(times, 0), *np.median(peaks, 0) / 1e9))
+        rows.append((label, *cells, f"{middle:.1f}× ({low:.1f} to {high:.1f})"))
     print_table(("version", "1024² seconds", "4096²", "1024² peak GB", "4096²", "growth"), rows)
 
 
