@@ -7,7 +7,7 @@ solve of the same scan without the defect.
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -16,7 +16,7 @@ from numpy.random import Generator
 from scipy.sparse.linalg import LinearOperator, lsqr
 from support.problems import coil_maps, psnr, smooth_phase
 from support.results import print_table
-from support.silence import TALLY, from_command_line, tally
+from support.silence import SIDE, TALLY, from_command_line, tally
 
 import vampjax as vj
 
@@ -25,19 +25,27 @@ class Instrument(NamedTuple):
     A: vj.Operator
     x: np.ndarray
     snr: float  # in dB
-    scene: tuple[vj.Operator, np.ndarray] | None = None  # the true A and x, if x is only a part
+    scene: tuple[vj.Operator, np.ndarray] | None = None  # the true A and x, where those differ
 
 
 Defect = Callable[[np.ndarray, Generator], np.ndarray]
 
 
-def _scanner(shape: tuple[int, ...], side: int, bins: int) -> vj.Operator:
+def _scanner(
+    shape: tuple[int, ...], side: int, bins: int, span: float = np.pi, **beam: Any
+) -> vj.Operator:
     views = side * 5 // 16
-    return vj.radon(shape, np.pi * np.arange(views) / views, bins)
+    return vj.radon(shape, span * np.arange(views) / views, bins, **beam)
 
 
 def ct(x: np.ndarray, rng: Generator) -> Instrument:
     return Instrument(_scanner(x.shape, len(x), len(x)), spotlit(x, 0.7), rng.uniform(40, 55))
+
+
+def misdescribed_ct(x: np.ndarray, rng: Generator, **geometry: Any) -> Instrument:
+    """A scan whose true `geometry` is not that of A."""
+    sound = ct(x, rng)
+    return sound._replace(scene=(_scanner(x.shape, len(x), len(x), **geometry), sound.x))
 
 
 def cropped_ct(x: np.ndarray, rng: Generator, bins: float) -> Instrument:
@@ -92,6 +100,7 @@ DEFECTS: dict[Callable, dict[str, Defect]] = {
         "gains that scatter by 1%": lambda y, rng: y * rng.normal(1, 0.01, y.shape[1]),
         "the axis 2 bins off": lambda y, _: scipy.ndimage.shift(y, (0, 2), order=0, mode="nearest"),
         "counts without their logarithm": lambda y, _: y.max() * np.exp(-2 * y / y.max()),
+        "beam hardening by up to a quarter": lambda y, _: y * (1 - y / y.max() / 4),
     },
     mri: {
         "line phases that scatter by 0.2": line_phases(lambda n, rng: rng.normal(0, 0.2, n)),
@@ -104,6 +113,12 @@ DEFECTS: dict[Callable, dict[str, Defect]] = {
     },
 }
 
+GEOMETRIES: dict[str, dict[str, Any]] = {
+    "a full turn taken for a half": {"span": 2 * np.pi},
+    "135° taken for 180°": {"span": 0.75 * np.pi},
+    "a last view at 180°, where A's is one step short": {"span": np.pi * 40 / 39},
+    "a fan beam taken for a parallel one": {"fan": (2 * SIDE, 4 * SIDE), "spacing": 2},
+}
 CROPS = {"an object wider than x and the detector": 1, "an object wider than x alone": 1.5}
 
 
@@ -146,8 +161,11 @@ def main() -> None:
 
     for make, defects in DEFECTS.items():
         sound = np.array([run["psnr"] for run in solves(f"{make.__name__}, none", make)])
-        for name, defect in {"none": None, **defects}.items():
-            runs = solves(f"{make.__name__}, {name}", make, defect)
+        cases = {name: (make, defect) for name, defect in {"none": None, **defects}.items()}
+        if make is ct:
+            cases |= {n: (partial(misdescribed_ct, **true), None) for n, true in GEOMETRIES.items()}
+        for name, case in cases.items():
+            runs = solves(f"{make.__name__}, {name}", *case)
             loss = np.median(sound - [run["psnr"] for run in runs])
             rows.append((make.__name__, name, f"{loss:.1f}", *tally(runs)))
     for name, bins in CROPS.items():
