@@ -30,7 +30,8 @@ def shift_after_a_fit(A, y, is_kept):
     x, _ = jax.scipy.sparse.linalg.cg(
         lambda v: problem.A.adjoint(problem.A(v)), target, x, maxiter=20
     )
-    return alignment.shift(inputs.A, problem, x), alignment.can_show(inputs.A, problem)
+    shift = alignment.shift(inputs.A, problem, problem.A(x))
+    return shift, alignment.can_show(inputs.A, problem)
 
 
 @pytest.mark.parametrize("layout", ["parallel", "fan", "transposed", "flat"])

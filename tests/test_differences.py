@@ -110,5 +110,33 @@ def test_a_lone_edge_that_is_taken_for_a_fill_value_is_not_ok():
     x[20:23, 20:40] += 0.8
     A = vj.convolution(np.array([[0, 1, -1]]), x.shape, boundary="zero")
     y, noise_var = vj.measure(0, A, x, 40)
-    with pytest.warns(vj.SolveWarning, match="unexplained"):
-        assert not vj.solve(A, y, vj.dncnn(), noise_var=noise_var).ok
+    with pytest.warns(vj.SolveWarning, match="second direction"):
+        sol = vj.solve(A, y, vj.dncnn(), noise_var=noise_var)
+    assert sol.status == Status.LOST_EDGES
+    assert vj.solve(A, np.ma.array(y, mask=sol.outliers), vj.dncnn(), noise_var=noise_var).ok
+
+
+@pytest.mark.parametrize("fills", [(), (1,), (1e4, -3e38, 2)])
+@pytest.mark.parametrize("tilt", [0, 1])
+def test_two_derivatives_tell_the_edges_of_a_disc_from_fill_values(tilt, fills):
+    """A tilted disc's edges come in all heights, so that only ADMM would set them aside."""
+    rows, columns = np.indices(SHAPE) - 15.5
+    x = ((np.hypot(rows, columns) < 7) * (1 + tilt * columns / 7)).astype("f4")
+    A = vj.as_operator(slopes, SHAPE)
+    y, places = vj.measure(0, A, x, 40)[0], [100, 900, 1200][: len(fills)]
+    spoiled = np.array(y)
+    spoiled.flat[places] = fills
+    sol = vj.solve(A, spoiled, vj.dncnn())
+    assert sol.ok
+    assert np.flatnonzero(sol.outliers).tolist() == places
+    assert mean_square(sol.x - x) < best_ridge_error(A, x, [y])
+
+
+def test_edges_are_kept_in_a_batch_of_complex_signals():
+    A = vj.as_operator(slopes, SHAPE, dtype=jnp.complex64)
+    xs = np.multiply.outer([1, 1 - 2j], np.hypot(*(np.indices(SHAPE) - 15.5)) < 7).astype("c8")
+    ys = jax.vmap(lambda x: vj.measure(0, A, x, 40)[0])(xs).at[1, 0, 3, 3].set(1e3j)
+    batch = jax.jit(jax.vmap(lambda y: vj.solve(A, y, vj.wavelet())))(ys)
+    assert batch.ok.all()
+    assert batch.outliers.sum((1, 2, 3)).tolist() == [0, 1]
+    assert mean_square(batch.x - xs) < 1e-3 * mean_square(xs)

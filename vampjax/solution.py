@@ -47,6 +47,7 @@ class Status(enum.IntEnum):
     ZERO_FILLED = 26
     WRONG_LIMITS = 27
     MISMATCHED = 28
+    LOST_EDGES = 29
 
     @property
     def message(self) -> str:
@@ -158,6 +159,11 @@ _MESSAGES = {
     Status.UNKNOWN_NOISE: (
         "A takes differences and has no rows to spare, so much of the signal was taken for noise, "
         "and x lacks detail and contrast. Pass noise_var."
+    ),
+    Status.LOST_EDGES: (
+        "A takes differences and has few rows to spare, so a strong edge cannot be told from a "
+        "fill value, and x lacks the steps that sol.outliers marks. Mask those entries of y if "
+        "they are truly bad. If they are edges, measure all differences in a second direction too."
     ),
     Status.ZERO_FILLED: (
         "y is exactly 0 where its other entries expect more, and x was fitted to those zeros. If "

@@ -13,26 +13,31 @@ from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
 
 # An axis this short holds channels or coils, whose order means nothing.
-SHORTEST = 16
+_SHORTEST = 16
 # The mean squared slope against y's variance. It is 1/2 in white noise.
 _SMOOTH = 0.1
-_STEPS = 20
+# Of least squares, which then has removed from a smooth y what an x could have made.
+FITTING_STEPS = 20
 # Of the residual's energy. Sound scans reach a hundredth.
 _SHARE = 0.1
 # In entries. Half a bin blurs x, and a whole one leaves it behind a linear estimate.
 HARMFUL = 0.75
 
 
-def long_axes(A: Flat) -> list[int]:
-    """Those of a real y along which its entries have neighbours."""
-    shape = A.operator.output_shape
-    return [axis for axis, side in enumerate(shape) if side >= SHORTEST and A.parts[1] == 1]
+def long_axes(shape: tuple[int, ...]) -> list[int]:
+    """Those along which entries have neighbours."""
+    return [axis for axis, side in enumerate(shape) if side >= _SHORTEST]
+
+
+def scan_axes(A: Flat) -> list[int]:
+    """The long axes of y, if it is real."""
+    return long_axes(A.operator.output_shape) if A.parts[1] == 1 else []
 
 
 def _slopes(A: Flat, values: Array, is_live: Array) -> list[Array]:
     """Along each long axis. NaN where a row or one of its neighbours is missing."""
     grid, shape = jnp.where(is_live, values, jnp.nan), A.operator.output_shape
-    slopes = (jnp.asarray(jnp.gradient(grid.reshape(shape), axis=a)).ravel() for a in long_axes(A))
+    slopes = (jnp.asarray(jnp.gradient(grid.reshape(shape), axis=a)).ravel() for a in scan_axes(A))
     return [jnp.where(is_live, slope, jnp.nan) for slope in slopes]
 
 
@@ -44,15 +49,15 @@ def can_show(A: Flat, problem: Problem) -> Array:
     return jnp.any(jnp.asarray(squares) < _SMOOTH * variance)
 
 
-def shift(A: Flat, problem: Problem, x: Array) -> Array:
+def shift(A: Flat, problem: Problem, fitted: Array) -> Array:
     """How many entries later y comes than A's model of it, or 0 if the residual does not show."""
-    fitted, weights = problem.A(x), A.unweighted()[1]
+    weights = A.unweighted()[1]
     if not (slopes := _slopes(A, ratio(fitted, weights), problem.live_rows)):
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), fitted.dtype)
 
     def fit(slope: Array) -> tuple[Array, Array]:
         is_known = ~jnp.isnan(slope)
-        shape = left_over(A.replace(kept=is_known), jnp.nan_to_num(slope), _STEPS)
+        shape = left_over(A.replace(kept=is_known), jnp.nan_to_num(slope), FITTING_STEPS)
         residual = (problem.y - fitted) * is_known
         size, energy = along(-shape, residual, is_known.sum())
         share = ratio(energy, residual @ residual)

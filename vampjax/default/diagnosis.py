@@ -87,6 +87,7 @@ def diagnose(
     status = first_status(
         (is_overstated, Status.OVERSTATED_NOISE),
         (state.lacks_noise_var, Status.UNKNOWN_NOISE),
+        (state.lacks_edges, Status.LOST_EDGES),
         (jnp.abs(state.shift) > alignment.HARMFUL, Status.MISALIGNED),
         (has_baseline, Status.BASELINE),
         (has_phase, Status.COMPLEX_SIGNAL),

@@ -18,7 +18,6 @@ from vampjax.driver import Call
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.programs import program
-from vampjax.solution import Status
 
 # CG crosses long plateaus before it reaches the slowest variations, so its progress is no guide.
 _MOST_STEPS = 2048
@@ -51,6 +50,9 @@ class _Spectrum(NamedTuple):
 
     def signal(self, coefficients: Array) -> Array:
         return self.setup.confine(idctn(coefficients, axes=self.axes, norm="ortho").ravel())
+
+    def images(self, coefficients: Array) -> Array:
+        return lax.map(lambda each: self.setup.problem.A(self.signal(each)), coefficients)
 
     def radii(self, like: Array) -> Array:
         """In half cycles along the longest side."""
@@ -106,69 +108,90 @@ def _wiener(spectrum: _Spectrum, deviations: Array, noise_var: Array, y: Array) 
     return deviations * lax.while_loop(is_open, advance, start).white
 
 
+class _Model(NamedTuple):
+    """A photograph's power falls as 1/f². One draw from that, as coefficients and as y sees it."""
+
+    spectrum: _Spectrum
+    deviations: Array
+    level: Array  # the coefficients of x's own, about which the model lies
+    centred: Array  # y less that level
+    drawn: Array
+    image: Array
+    noise: Array  # of unit variance
+
+    @classmethod
+    def of(cls, spectrum: _Spectrum, own: Array, key: Array) -> "_Model":
+        """At the size that gives y's energy."""
+        problem, radii = spectrum.setup.problem, spectrum.radii(own)
+        draws = jax.random.rademacher(key, (own.size + problem.A.rows,), own.dtype)
+        signs, noise = draws[: own.size].reshape(own.shape), draws[own.size :] * problem.live_rows
+        is_level, deviations = radii == 0, 1 / jnp.maximum(radii, 1)
+        level = own * is_level
+        constant, flat, image = spectrum.images(jnp.stack([is_level, level, deviations * signs]))
+        centred = problem.y - flat
+        size = jnp.sqrt(ratio(jnp.sum(centred**2), jnp.sum(image**2)))
+        # Rounding errors would move a level that A does not see.
+        is_blind = jnp.sum(constant**2) < jnp.finfo(own.dtype).eps
+        deviations *= size * ~(is_level & is_blind)
+        return cls(spectrum, deviations, level, centred, deviations * signs, size * image, noise)
+
+
 class _Trial(NamedTuple):
     noise_var: Array
     growth: Array  # of the prior's deviations
     spare: Array  # the share of the rows that the first attempt left unfitted
-    estimates: Array  # from y, and from a draw of the model
+    estimates: Array  # from y, and from the model's draw
 
 
-@program(is_optimised=Inputs.is_large)
-def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
-    """Also notes if x lacked them under a learned noise variance that y could not show."""
-    # Without spare rows an edge looks wild, and each row left out would hide a whole step of x.
-    is_square = jnp.abs(jnp.sum(inputs.live_rows) / inputs.A.columns - 1) < _SPARE
-    state = state._replace(is_wild=jnp.where(is_square, state.is_gross, state.is_wild))
-    setup, found = state.setup(inputs), state.run.sound
-    problem, spectrum = setup.problem, _Spectrum(setup)
-    own, key = spectrum.of(found.x), jax.random.fold_in(call.subkey("method"), 3)
-    draws = jax.random.rademacher(key, (own.size + problem.A.rows,), own.dtype)
-    signs, noise = draws[: own.size].reshape(own.shape), draws[own.size :] * problem.live_rows
-
-    def images(coefficients: Array) -> Array:
-        return lax.map(lambda each: problem.A(spectrum.signal(each)), coefficients)
-
-    # A photograph's power falls as 1/f². Its size is the one that gives y's energy.
-    radii = spectrum.radii(own)
-    is_level, deviations = radii == 0, 1 / jnp.maximum(radii, 1)
-    level = own * is_level
-    constant, flat, drawn = images(jnp.stack([is_level, level, deviations * signs]))
-    size = jnp.sqrt(ratio(jnp.sum((problem.y - flat) ** 2), jnp.sum(drawn**2)))
-    # Rounding errors would move a level that A does not see.
-    is_blind = jnp.sum(constant**2) < jnp.finfo(own.dtype).eps
-    deviations *= size * ~(is_level & is_blind)
+def _estimated(model: _Model, learned: Array) -> _Trial:
+    """Twice: what the first attempt leaves may lower a `learned` variance, or raise a given one."""
+    spectrum, problem = model.spectrum, model.spectrum.setup.problem
 
     def attempt(index: Array, trial: _Trial) -> _Trial:
-        """What the first leaves of y may lower a learned variance, or raise a given one."""
         noise_var, is_bound = trial.noise_var, (index == 0) & problem.learn_noise
-        simulated = ~is_bound * trial.growth * size * drawn + jnp.sqrt(noise_var) * noise
-        ys, shift = jnp.stack([problem.y - flat, simulated]), noise_var * _WEAKEST**is_bound
-        estimates = lax.map(lambda y: _wiener(spectrum, trial.growth * deviations, shift, y), ys)
-        left, expected = jnp.sum((ys - images(estimates)) ** 2, 1)
+        simulated = ~is_bound * trial.growth * model.image + jnp.sqrt(noise_var) * model.noise
+        ys, shift = jnp.stack([model.centred, simulated]), noise_var * _WEAKEST**is_bound
+        deviations = trial.growth * model.deviations
+        estimates = lax.map(lambda y: _wiener(spectrum, deviations, shift, y), ys)
+        left, expected = jnp.sum((ys - spectrum.images(estimates)) ** 2, 1)
         # Less than one row's worth of misfit is chance.
         is_off = jnp.where(is_bound, _FAR * left < expected, left > _FAR * (expected + noise_var))
-        shown = jnp.minimum(ratio(left, expected) * noise_var, found.noise_var)
+        shown = jnp.minimum(ratio(left, expected) * noise_var, learned)
         spare = expected / noise_var / jnp.sum(problem.live_rows)
         # y's energy is that of the detail, and a steeper spectrum has more in its slow variations.
-        excess = ratio(*jnp.sum((estimates * ~is_level).reshape(2, -1) ** 2, 1))
+        varying = estimates * (spectrum.radii(model.level) > 0)
+        excess = ratio(*jnp.sum(varying.reshape(2, -1) ** 2, 1))
         growth = jnp.where(is_off | is_bound, 1, jnp.sqrt(jnp.maximum(excess, 1)))
         corrected = _Trial(jnp.where(is_off, shown, noise_var), growth, spare, estimates)
         return choose(index == 0, corrected, trial._replace(estimates=estimates))
 
     # ADMM raises a given variance to its own misfit, which here holds what it lacks.
-    first = found.noise_var if problem.learn_noise else problem.noise_var
-    start = _Trial(first, jnp.ones_like(first), jnp.zeros_like(first), jnp.stack([own, own]))
-    end = lax.fori_loop(0, 2, attempt, start)
-    gap = level + end.estimates[0] - own
-    errors = (end.estimates[1] - end.growth * deviations * signs) ** 2
-    shares = spectrum.shares(gap, errors)
-    change = jnp.mean((shares * gap) ** 2)
+    first = learned if problem.learn_noise else problem.noise_var
+    start = _Trial(first, jnp.ones_like(first), jnp.zeros_like(first), jnp.stack([model.level] * 2))
+
+    def is_due(loop: tuple[Array, _Trial]) -> Array:
+        is_corrected = (loop[1].noise_var != first) | (loop[1].growth != 1) | problem.learn_noise
+        return loop[0] < 1 + is_corrected
+
+    return lax.while_loop(is_due, lambda at: (at[0] + 1, attempt(*at)), (jnp.int32(0), start))[1]
+
+
+@program(is_optimised=Inputs.is_large)
+def completed(inputs: Inputs, call: Call, state: Progress) -> Progress:
+    """Also notes if x lacked them under a learned noise variance that y could not show."""
+    spectrum, found = _Spectrum(state.setup(inputs)), state.run.sound
+    own = spectrum.of(found.x)
+    model = _Model.of(spectrum, own, jax.random.fold_in(call.subkey("method"), 3))
+    end = _estimated(model, found.noise_var)
+
+    gap = model.level + end.estimates[0] - own
+    errors = (end.estimates[1] - end.growth * model.drawn) ** 2
+    step = spectrum.shares(gap, errors) * gap
+    change = jnp.mean(step**2)
     is_replaced = (change > found.mse) | (errors.mean() < found.mse)
     better = choose(is_replaced, found._replace(mse=errors.mean(), noise_var=end.noise_var), found)
-    better = better._replace(x=found.x + spectrum.signal(shares * gap))
-    # Nothing tells a fill value from a lone edge, so x may lack such steps all the same.
-    status = jnp.where(is_square & state.is_gross.any(), Status.UNEXPLAINED.value, state.run.status)
+    better = better._replace(x=found.x + spectrum.signal(step))
     return state._replace(
-        run=state.run._replace(status=status, sound=choose(jnp.isfinite(change), better, found)),
-        lacks_noise_var=is_replaced & (end.spare < _SPARE) & problem.learn_noise,
+        run=state.run._replace(sound=choose(jnp.isfinite(change), better, found)),
+        lacks_noise_var=is_replaced & (end.spare < _SPARE) & (inputs.noise_var is None),
     )

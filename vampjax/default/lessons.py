@@ -11,7 +11,7 @@ _MOST_REPEATS = 4
 
 class Lessons(NamedTuple):
     variance: Array  # a floor under the noise variance
-    is_signal: Array  # rows that hold a star
+    is_signal: Array  # rows that hold a star or an edge
     is_suspect: Array  # rows beside wild ones, which stay out until x can judge them
     repeats: Array
     is_correlated: Array

@@ -10,6 +10,7 @@ from vampjax import driver, verdict
 from vampjax.arguments import is_traced
 from vampjax.default import (
     borders,
+    edges,
     integration,
     level,
     limits,
@@ -113,6 +114,7 @@ def _opening(
         is_ambiguous=jnp.asarray(False),
         is_slow=jnp.asarray(False),
         lacks_noise_var=jnp.asarray(False),
+        lacks_edges=jnp.asarray(False),
         most_noise=jnp.full((), jnp.inf, inputs.y.dtype),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
@@ -143,6 +145,14 @@ def _screen(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progr
         gross |= state.is_gross & patches.is_too_sharp(inputs, found, state.is_gross)
     peaks = state.peaks * spikes.uncorroborated(inputs, found, ~state.is_gross)
     return _opening(inputs, found, call, gross, peaks, state.run.capacity)
+
+
+@program(is_optimised=Inputs.is_large)
+def _spare_edges(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
+    gross, is_signal = edges.sifted(inputs, found, state.is_gross)
+    state = _opening(inputs, found, call, gross, state.peaks * ~is_signal, state.run.capacity)
+    lessons = state.lessons._replace(is_signal=is_signal)
+    return state._replace(lessons=lessons, lacks_edges=gross.any() & ~edges.can_be_checked(inputs))
 
 
 @program(static=(4,), is_optimised=Inputs.is_large)
@@ -236,6 +246,9 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     inputs = borders.trimmed(inputs, found, call)
     state = _begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(SCREEN, lambda state: _screen(inputs, found, call, state), state)
+    if not is_separable(call.denoiser):
+        takes_differences = found.is_high_pass & found.is_local
+        state = only_if(takes_differences, lambda s: _spare_edges(inputs, found, call, s), state)
     state = _repeat(VAMP, staged(_start_vamp, _end_vamp), state)
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
     if not is_separable(call.denoiser):

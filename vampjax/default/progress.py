@@ -34,6 +34,7 @@ class Progress(NamedTuple):
     is_ambiguous: Array
     is_slow: Array  # `run` may lack the slow variations of x, which `integration` then adds
     lacks_noise_var: Array  # what that found
+    lacks_edges: Array  # some of the gross rows may be those, as `edges` explains
     most_noise: Array  # the highest variance that what `run` had not fitted allows
     vamp: VampEnd
     admm: AdmmEnd

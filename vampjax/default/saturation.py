@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.operators.flat import flatten, ratio
+from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import ascending, mean_over
 from vampjax.problem.setup import Inputs, Setup
 
@@ -37,13 +37,7 @@ def _piles(y: Array, is_counted: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def saturation(inputs: Inputs, setup: Setup) -> Saturation:
-    y, is_counted, readout = setup.problem.y, setup.problem.live_rows, inputs.readout
-    weights = jnp.ones_like(y)
-    if readout is not None:
-        parts = inputs.A.parts[1]
-        y = flatten(readout.values) / setup.y_unit
-        is_counted &= jnp.tile(readout.is_exact.ravel(), parts)
-        weights = jnp.tile(readout.weights.ravel(), parts)
+    y, is_counted, weights = inputs.detected(setup)
     # Each colour has a range of its own.
     by_colour = (rows.reshape(-1, inputs.colours).T for rows in (y, is_counted, weights))
     is_piled, losses = jax.vmap(_piles)(*by_colour)

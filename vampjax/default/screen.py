@@ -14,17 +14,17 @@ from vampjax.problem.survey import Survey
 _SHOWN_AT = 6
 
 
-def _entry_sizes(inputs: Inputs, rows: Array) -> Array:
+def entry_sizes(inputs: Inputs, rows: Array) -> Array:
     """That of the larger part, where the entries of y are complex."""
     return jnp.abs(rows).reshape(inputs.A.parts[1], -1).max(0)
 
 
 def suspects(inputs: Inputs, survey: Survey) -> Array:
     parts = inputs.A.parts[1]
-    heights = _entry_sizes(inputs, inputs.y)
+    heights = entry_sizes(inputs, inputs.y)
     is_counted = inputs.live_rows.reshape(parts, -1).any(0) & jnp.isfinite(heights)
     # The largest float, a common fill value, can overflow here, and then ranks as it should.
-    sizes = _entry_sizes(inputs, ratio(inputs.y, jnp.sqrt(survey.reach)))
+    sizes = entry_sizes(inputs, ratio(inputs.y, jnp.sqrt(survey.reach)))
     is_apart = beyond_gap(sizes, is_counted)
     # Noise alone sets a weak row apart, such as a ray that grazes a corner, but leaves it small.
     is_large = heights > mean_over(heights, is_counted & ~is_apart)
@@ -34,7 +34,7 @@ def suspects(inputs: Inputs, survey: Survey) -> Array:
 def convicted(inputs: Inputs, call: Call, is_suspect: Array) -> Array:
     """The suspects, unless the denoiser takes them for signal, as it does a sparse one's spikes."""
     # Suspects may differ by many decades among themselves, so all are cut down to the least.
-    sizes = _entry_sizes(inputs, inputs.y)
+    sizes = entry_sizes(inputs, inputs.y)
     least = jnp.min(sizes, where=is_suspect[: sizes.size], initial=jnp.inf)
     alone = inputs.replace(y=jnp.where(is_suspect, jnp.clip(inputs.y, -least, least), 0))
     setup = alone.setup(inputs.live_rows)

@@ -150,9 +150,10 @@ def compare(inputs: Inputs, earlier: Progress, latest: Progress) -> Progress:
 @program(is_optimised=Inputs.is_large)
 def check_geometry(inputs: Inputs, state: Progress) -> Progress:
     problem, x = state.setup(inputs).problem, state.run.sound.x
+    fitted = problem.A(x)
     return state._replace(
         stage=jnp.int32(NONE),
-        shift=alignment.shift(inputs.A, problem, x),
+        shift=alignment.shift(inputs.A, problem, fitted),
         is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
-        is_mismatched=mismatch.is_mismatched(inputs.A, problem, x),
+        is_mismatched=mismatch.is_mismatched(inputs.A, problem, fitted),
     )

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vampjax.default.alignment import SHORTEST
+from vampjax.default.alignment import long_axes
 from vampjax.default.detours import only_if
 from vampjax.default.diagnosis import HARMFUL
 from vampjax.default.progress import Progress
 from vampjax.driver import Call
-from vampjax.operators.flat import Flat, flatten, ratio
+from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.outliers import robust_mean
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.survey import central_point
@@ -42,7 +42,7 @@ _OPEN = (
 def _flanks(sizes: Array) -> Array:
     """How tall y is on both sides of each entry, along the axis where that is most."""
     flanks = jnp.zeros_like(sizes)
-    for axis in (axis for axis, side in enumerate(sizes.shape) if side >= SHORTEST):
+    for axis in long_axes(sizes.shape):
         padded = jnp.pad(sizes, [(int(other == axis),) * 2 for other in range(sizes.ndim)])
         before, after = (
             lax.slice_in_dim(padded, start, start + sizes.shape[axis], axis=axis)
@@ -78,13 +78,11 @@ def _spreads_a_point(A: Flat, rows: Array) -> Array:
 def _sizes(inputs: Inputs, setup: Setup, x: Array) -> tuple[Array, Array, Array]:
     """Those of y as the detector gave it and of its fit, and which entries are live."""
     problem, layout = setup.problem, (inputs.A.parts[1], *inputs.A.operator.output_shape)
-    y, residual = problem.y, problem.y - problem.A(x)
-    if inputs.readout is not None:
-        y = flatten(inputs.readout.values) / setup.y_unit
-        residual = ratio(residual, jnp.tile(inputs.readout.weights.ravel(), layout[0]))
+    y, _, weights = inputs.detected(setup)
+    residual = ratio(problem.y - problem.A(x), weights)
     is_live = problem.live_rows.reshape(layout).any(0)
     sizes, fitted = (jnp.linalg.norm(v.reshape(layout), axis=0) for v in (y, y - residual))
-    return jnp.where(is_live, sizes, 0), fitted, is_live
+    return sizes, fitted, is_live
 
 
 @program(is_optimised=False)
@@ -110,8 +108,8 @@ def _name_if_filled(inputs: Inputs, state: Progress, solution: Solution) -> Solu
 
 
 def are_present(inputs: Inputs, setup: Setup) -> Array:
-    y = inputs.y if inputs.readout is None else flatten(inputs.readout.values)
-    return jnp.any(setup.problem.live_rows & ~inputs.whole_entries(y != 0))
+    is_nonzero = inputs.whole_entries(inputs.detected(setup).values != 0)
+    return jnp.any(setup.problem.live_rows & ~is_nonzero)
 
 
 def reviewed(

@@ -108,6 +108,15 @@ class Inputs(struct.PyTreeNode):
         parts = self.A.parts[1]
         return jnp.tile(is_chosen.reshape(parts, -1).any(0), parts)
 
+    def detected(self, setup: Setup) -> Readout:
+        """`readout` row by row and in the units of `setup`, or else the y that it holds."""
+        y, is_live = setup.problem.y, setup.problem.live_rows
+        if self.readout is None:
+            return Readout(y, is_live, jnp.ones_like(y))
+        is_exact, weights = (jnp.tile(part.ravel(), self.A.parts[1]) for part in self.readout[1:])
+        y = jnp.where(is_live, flatten(self.readout.values) / setup.y_unit, 0)
+        return Readout(y, is_live & is_exact, weights)
+
     def setup(self, kept: Array | None = None, rounding: float = Problem.rounding) -> Setup:
         """The problem as the paper has it or, given `kept` rows, on those and on A's support."""
         A, y, live_rows, support = self.A, self.y, self.live_rows, None
