@@ -15,6 +15,7 @@ import numpy as np
 from stress_parts.faults import FAULTS, check_fault, fault_image
 from stress_parts.grid import RANGES, Case, Measured, build, cases, imaging_cases
 from support.admm_and_amp import admm_penalty, pnp_admm
+from support.memory_maps import make_room_for_programs
 from support.origin import origin
 from support.problems import PAPER_METHODS, decibels, mean_square
 from support.results import Results, print_table
@@ -159,6 +160,7 @@ def main() -> None:
             outcomes.setdefault(name, []).append((distance, has_failed))
             if has_failed and name.startswith("default"):
                 print(f"FAILED {name}, by {distance:.2f} dB: {problem}", flush=True)
+        make_room_for_programs()
 
     unseen = range(max(FIRST_UNSEEN_SEED, 2 * args.seeds), FIRST_UNSEEN_SEED + 2 * args.seeds)
     for case in itertools.chain(cases(args.seeds), imaging_cases(unseen)):

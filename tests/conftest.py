@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from support.memory_maps import make_room_for_programs
 
 matplotlib.use("Agg")
 
@@ -64,7 +65,4 @@ def data():
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each compiled kernel is mapped into memory, and XLA aborts at the limit of 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
+    make_room_for_programs()
