@@ -132,6 +132,35 @@ def test_two_derivatives_tell_the_edges_of_a_disc_from_fill_values(tilt, fills):
     assert mean_square(sol.x - x) < best_ridge_error(A, x, [y])
 
 
+@pytest.mark.parametrize(
+    ("place", "is_rounded"),
+    [
+        (np.s_[:, 10], False),
+        (np.s_[:, 10, :16], True),
+        (np.s_[0, -1], False),
+        (np.s_[:, -1, -1], False),
+    ],
+    ids=["a row", "half a row of whole numbers", "a step", "a corner"],
+)
+def test_fill_values_that_add_up_as_an_edge_does_are_set_aside(place, is_rounded):
+    A, x = vj.as_operator(slopes, SHAPE), 255 * camera(32)
+    y = np.array(vj.measure(0, A, x, 30)[0])
+    y = y.round() if is_rounded else y
+    y[place] = 65535
+    sol = vj.solve(A, y, vj.dncnn())
+    assert sol.ok
+    assert sol.outliers[place].all()
+    assert mean_square(sol.x - x) < 0.01 * np.var(x)
+
+
+def test_the_equal_edges_of_a_noiseless_phantom_are_no_fill_values():
+    radii = np.hypot(*(np.indices(SHAPE) - 15.5))
+    A, x = vj.as_operator(slopes, SHAPE), ((radii < 12) + (radii < 6) / 64).astype("f4")
+    sol = vj.solve(A, A(x), vj.dncnn(), noise_var=0.0)
+    assert not sol.outliers.any()
+    np.testing.assert_allclose(sol.x, x, atol=0.01)
+
+
 def test_edges_are_kept_in_a_batch_of_complex_signals():
     A = vj.as_operator(slopes, SHAPE, dtype=jnp.complex64)
     xs = np.multiply.outer([1, 1 - 2j], np.hypot(*(np.indices(SHAPE) - 15.5)) < 7).astype("c8")

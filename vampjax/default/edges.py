@@ -12,7 +12,8 @@ from jax import Array, lax
 from vampjax.default.alignment import FITTING_STEPS
 from vampjax.default.screen import entry_sizes, suspects
 from vampjax.linear.least_squares import left_over
-from vampjax.operators.flat import ratio
+from vampjax.operators.flat import flatten, ratio
+from vampjax.problem.outliers import ascending
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 
@@ -35,19 +36,35 @@ def can_be_checked(inputs: Inputs) -> Array:
     return jnp.sum(inputs.live_rows) > _REDUNDANT * inputs.A.columns
 
 
+def _are_distinct(values: Array, is_counted: Array) -> Array:
+    """Whether most are, as under noise that was not rounded."""
+    ranked = ascending(jnp.where(is_counted, values, jnp.inf))
+    return 2 * jnp.sum(ranked[1:] != ranked[:-1]) > jnp.sum(is_counted)
+
+
 def sifted(inputs: Inputs, survey: Survey, is_convicted: Array) -> tuple[Array, Array]:
     """The rows that stay out from the start, and those that no stage may set aside."""
-    parts = inputs.A.parts[1]
-    sizes = jnp.tile(entry_sizes(inputs, jnp.where(inputs.live_rows, inputs.y, 0)), parts)
+
+    def by_row(rows: Array) -> Array:
+        live = jnp.where(inputs.live_rows, rows, 0)
+        return jnp.tile(entry_sizes(inputs, live), inputs.A.parts[1])
+
+    sizes = by_row(inputs.y)
+    read = sizes if inputs.readout is None else by_row(flatten(inputs.readout.values))
+    entries = read.size // inputs.A.parts[1]
+    ties_are_telling = _are_distinct(read[:entries], inputs.live_rows[:entries])
 
     def judge_largest(now: _Sifting) -> _Sifting:
-        is_kept = inputs.live_rows & ~now.is_wild
-        top = jnp.max(sizes, where=now.is_open, initial=0)
+        is_kept, top = inputs.live_rows & ~now.is_wild, jnp.argmax(sizes * now.is_open)
         y = ratio(jnp.where(is_kept, inputs.y, 0), jnp.max(sizes, where=is_kept, initial=0))
         left = left_over(inputs.A.replace(kept=is_kept), y, FITTING_STEPS)
-        is_fitted = entry_sizes(inputs, left) < _LEFT * entry_sizes(inputs, y)
-        is_vouched, is_due = jnp.tile(is_fitted, parts) & is_kept, sizes >= top / _ALIKE
-        is_wild = now.is_wild | (now.is_open & is_due & ~is_vouched)
+        is_vouched = (by_row(left) < _LEFT * by_row(y)) & is_kept
+        # A line of fill values adds up as an edge does, wholly or in part. But they are one number.
+        is_tied = now.is_open & (read == read[top])
+        is_fill = is_tied.sum() > inputs.A.parts[1]
+        is_fill &= ties_are_telling | jnp.any(is_tied & ~is_vouched)
+        is_due = jnp.where(is_fill, is_tied, sizes >= sizes[top] / _ALIKE)
+        is_wild = now.is_wild | (now.is_open & is_due & (is_fill | ~is_vouched))
         return _Sifting(now.is_open & ~is_due, is_wild, is_vouched, ~now.is_open.any())
 
     # Without rows to spare least squares would fit a fill value too, so the screen's word stands.
