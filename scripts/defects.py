@@ -31,10 +31,14 @@ class Instrument(NamedTuple):
 Defect = Callable[[np.ndarray, Generator], np.ndarray]
 
 
+def _views(side: int) -> int:
+    return side * 5 // 16
+
+
 def _scanner(
     shape: tuple[int, ...], side: int, bins: int, span: float = np.pi, **beam: Any
 ) -> vj.Operator:
-    views = side * 5 // 16
+    views = _views(side)
     return vj.radon(shape, span * np.arange(views) / views, bins, **beam)
 
 
@@ -116,7 +120,7 @@ DEFECTS: dict[Callable, dict[str, Defect]] = {
 GEOMETRIES: dict[str, dict[str, Any]] = {
     "a full turn taken for a half": {"span": 2 * np.pi},
     "135° taken for 180°": {"span": 0.75 * np.pi},
-    "a last view at 180°, where A's is one step short": {"span": np.pi * 40 / 39},
+    "a last view at 180°, where A's is one step short": {"span": np.pi / (1 - 1 / _views(SIDE))},
     "a fan beam taken for a parallel one": {"fan": (2 * SIDE, 4 * SIDE), "spacing": 2},
 }
 CROPS = {"an object wider than x and the detector": 1, "an object wider than x alone": 1.5}

@@ -144,7 +144,7 @@ class _Trial(NamedTuple):
 
 
 def _estimated(model: _Model, learned: Array) -> _Trial:
-    """Twice: what the first attempt leaves may lower a `learned` variance, or raise a given one."""
+    """What a first attempt leaves may lower a `learned` variance, or raise a given one."""
     spectrum, problem = model.spectrum, model.spectrum.setup.problem
 
     def attempt(index: Array, trial: _Trial) -> _Trial:

@@ -95,7 +95,7 @@ def start_probe(A: LinearMap, key: Array, live_rows: Array) -> FilterProbe:
     dtype = jax.eval_shape(A.probe, key).dtype
     most = min(max(_PROBED_ENTRIES // A.columns, 1), _MOST_VECTORS)
     may_be_tall = not isinstance(A.live_columns, int) or A.rows > A.columns
-    # For a large signal, signs that go unused take as long to draw as ten products with A.
+    # A large signal has one vector, whose unused signs would take as long as ten products with A.
     length = max(A.rows, A.columns) if may_be_tall or most > 1 else A.rows
     signs = jax.random.rademacher(key, (most, length), dtype)
     count = _vectors_needed(A, signs[:, : A.rows], live_rows)
