@@ -169,3 +169,13 @@ def test_edges_are_kept_in_a_batch_of_complex_signals():
     assert batch.ok.all()
     assert batch.outliers.sum((1, 2, 3)).tolist() == [0, 1]
     assert mean_square(batch.x - xs) < 1e-3 * mean_square(xs)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_nonfinite_entry_beside_a_fill_value_is_refused(bad):
+    A = vj.as_operator(slopes, SHAPE)
+    y = np.array(vj.measure(0, A, camera(32), 40)[0])
+    y.flat[[100, 900]] = bad, 1e4
+    with pytest.raises(ValueError, match="NaN"):
+        vj.solve(A, y, vj.wavelet())
+    assert jax.jit(vj.solve)(A, y, vj.wavelet()).status == Status.NONFINITE_MEASUREMENTS

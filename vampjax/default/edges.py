@@ -55,7 +55,8 @@ def sifted(inputs: Inputs, survey: Survey, is_convicted: Array) -> tuple[Array, 
     ties_are_telling = _are_distinct(read[:entries], inputs.live_rows[:entries])
 
     def judge_largest(now: _Sifting) -> _Sifting:
-        is_kept, top = inputs.live_rows & ~now.is_wild, jnp.argmax(sizes * now.is_open)
+        is_kept = inputs.live_rows & ~now.is_wild
+        top = jnp.argmax(jnp.where(now.is_open, sizes, 0))
         y = ratio(jnp.where(is_kept, inputs.y, 0), jnp.max(sizes, where=is_kept, initial=0))
         left = left_over(inputs.A.replace(kept=is_kept), y, FITTING_STEPS)
         is_vouched = (by_row(left) < _LEFT * by_row(y)) & is_kept
