@@ -183,7 +183,7 @@ class Auto:
         priors = choose(
             is_first, first_guesses(problem, traces, shift, energies, v_w), (forecast, v_w)
         )
-        v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors)
+        v_ba, noise_var = estimate_variances(problem, traces, shift, energies, *priors, is_first)
         x_ab = x_ba + state.offsets.unbias(problem, update, traces.passed / A.live_columns, shift)
         v_ab = measure_v_ab(problem, traces, shift, energies[0], v_ba, noise_var)
         surprise = jnp.log(v_ab / predict_v_ab(traces, shift, v_ba, noise_var))

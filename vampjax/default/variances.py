@@ -89,6 +89,7 @@ def estimate_variances(
     energies: tuple[Array, Array],
     forecast: Array,
     noise_var: Array,
+    is_first: Array | bool = False,
 ) -> tuple[Array, Array]:
     """Return v_BA and v_w from `energies` = (|Aᵀu|², ρ|u|²), by a Fisher scoring step.
 
@@ -117,5 +118,9 @@ def estimate_variances(
             # All blocks have the same noise, which the quiet ones show best.
             precision = information / (level * shift + problem.rounding_var) ** 2
             b = jnp.maximum(problem.pooled(b * shift, precision) / shift, 0.05 * last_b)
+            # At first all of x scatters the energies, and can hide two standard errors of noise.
+            hidden = 2 * jnp.sqrt(scatter / (problem.count * problem.pooled(precision)))
+            hidden = jnp.minimum(hidden, problem.pooled(_FIRST_NOISE_SHARE * most_b * shift))
+            b = jnp.where(is_first, jnp.maximum(b, hidden / shift), b)
         a = jnp.maximum((total - traces.mixed * b) / weight, 0.05 * jnp.minimum(a, forecast))
     return a + problem.least_variance, jnp.maximum(b * shift, problem.rounding_var)
