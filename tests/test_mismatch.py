@@ -15,9 +15,9 @@ ANGLES = np.linspace(0, np.pi, 30, endpoint=False)
 SCANNER = vj.radon(SHAPE, ANGLES)
 
 
-def sinogram(snr_db=40):
+def sinogram(snr_db=40, scanner=SCANNER):
     x = camera() * (np.hypot(*(np.indices(SHAPE) - 31.5)) < 30)
-    return np.asarray(vj.measure(0, SCANNER, x, snr_db)[0])
+    return np.asarray(vj.measure(0, scanner, x, snr_db)[0])
 
 
 @pytest.mark.parametrize(
@@ -33,6 +33,45 @@ def test_views_that_contradict_each_other_are_named(angles, spoil):
     with pytest.warns(vj.SolveWarning, match="check the angles"):
         sol = vj.solve(vj.radon(SHAPE, angles), spoil(sinogram()), vj.dncnn())
     assert sol.status == Status.MISMATCHED
+
+
+@pytest.mark.parametrize(
+    ("angles", "beam"),
+    [
+        (2 * ANGLES, {}),
+        (np.linspace(0, np.pi, len(ANGLES)), {}),
+        (ANGLES, {"fan": (128, 256), "spacing": 2}),
+    ],
+    ids=["a full turn", "the end included", "a fan"],
+)
+def test_a_wrong_geometry_that_x_absorbs_is_named_and_the_right_one_is_not(angles, beam):
+    true = vj.radon(SHAPE, angles, SCANNER.output_shape[1], **beam)
+    y = sinogram(45, true)
+    with pytest.warns(vj.SolveWarning, match="check the angles"):
+        sol = vj.solve(SCANNER, y, vj.dncnn())
+    assert sol.status == Status.MISMATCHED
+    assert vj.solve(true, y, vj.dncnn()).ok
+
+
+def test_so_it_is_with_bins_first_unequal_variances_and_a_masked_view():
+    y = sinogram(45, vj.radon(SHAPE, np.linspace(0, np.pi, len(ANGLES)))).T
+    A, variances = vj.as_operator(lambda x: SCANNER(x).T, SHAPE), 1e-2 * np.exp(y / y.max())
+    variances[:, 7] = np.inf
+    with pytest.warns(vj.SolveWarning, match="check the angles"):
+        assert vj.solve(A, y, vj.dncnn(), variances).status == Status.MISMATCHED
+
+
+@pytest.mark.parametrize("snr_db", [15, np.inf])
+def test_a_round_object_is_not_taken_for_a_full_turn(snr_db):
+    x = np.clip(24 - np.hypot(*(np.indices(SHAPE) - 31.5)), 0, 1).astype("f4")
+    assert vj.solve(SCANNER, vj.measure(0, SCANNER, x, snr_db)[0], vj.dncnn()).ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flickering_source_is_no_wrong_geometry(seed):
+    y = sinogram()
+    flicker = np.random.default_rng(seed).normal(0, 0.04 * y.std(), (len(y), 1))
+    assert vj.solve(SCANNER, y + flicker.astype("f4"), vj.dncnn()).ok
 
 
 @pytest.mark.parametrize("max_iters", [3, 100])

@@ -81,6 +81,19 @@ def test_so_is_an_object_that_the_detector_sees_whole(data):
 
 
 @pytest.mark.slow
+def test_so_is_a_tube_whose_rim_rings_in_few_views():
+    angles, radii = np.pi * np.arange(16) / 16, np.hypot(*np.indices((84, 84)) - 41.5)
+    y = noisy(vj.radon(radii.shape, angles, 68)((radii < 42) * np.where(radii > 40, 1, 0.2)), 0.05)
+    with pytest.warns(vj.SolveWarning, match="large enough for the whole object"):
+        vj.solve(vj.radon(SHAPE, angles, 68), y, vj.dncnn())
+
+
+def test_a_signed_object_may_have_its_extremes_at_the_rim():
+    x = (np.abs(RADII - 29) < 2) * np.sign(np.indices(SHAPE)[0] - 31.5).astype("f4")
+    assert not is_truncated(SCAN, SCAN(x), x, np.zeros(SCAN.output_shape, bool))
+
+
+@pytest.mark.slow
 def test_counts_without_their_logarithm_are_reported():
     y = noisy(np.exp(-SCAN(camera() * (RADII < 28)) / 20), 0.003)
     with pytest.warns(vj.SolveWarning, match="log"):

@@ -130,7 +130,8 @@ _MESSAGES = {
     Status.MISALIGNED: (
         "y is shifted against A's model of it, so x has arcs or double edges. In CT the axis of "
         "rotation is misplaced: add sol.shift to the scan's `centre`, which is (bins − 1) / 2 "
-        "unless given, and solve again. If that does not settle, the object may reach beyond x."
+        "unless given, and solve again. If that does not settle, the angles may be wrong, or the "
+        "object may reach beyond x."
     ),
     Status.TRUNCATED: (
         "y holds more at its ends than x has room for, so x has a bright rim and wrong levels. "
@@ -175,9 +176,10 @@ _MESSAGES = {
         "does not match them. Check that low and high are where y piles up, in the units of y."
     ),
     Status.MISMATCHED: (
-        "y holds a smooth pattern that no signal could give under A. In CT, check the angles and "
-        "their order, the order of y's axes, and that the source did not drift. If the pattern is "
-        "noise that neighbours share, pass its variance as noise_var."
+        "y holds a smooth pattern that no signal could give under A. In CT, check the angles (a "
+        "half or a full turn, whether its end is included, their order), a fan beam's distances, "
+        "the order of y's axes, and that the source did not drift. If the pattern is noise that "
+        "neighbours share, pass its variance as noise_var."
     ),
 }
 _NAMED_REMEDY = " Or use fewer steps, or leave method out: the default is far more robust."

@@ -7,7 +7,7 @@ left has a known shape: the part of y's slope that no x could have made.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.least_squares import along, left_over
+from vampjax.linear.least_squares import FITTING_STEPS, along, left_over
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
@@ -16,8 +16,6 @@ from vampjax.problem.outliers import mean_over
 _SHORTEST = 16
 # The mean squared slope against y's variance. It is 1/2 in white noise.
 _SMOOTH = 0.1
-# Of least squares, which then has removed from a smooth y what an x could have made.
-FITTING_STEPS = 20
 # Of the residual's energy. Sound scans reach a hundredth.
 _SHARE = 0.1
 # In entries. Half a bin blurs x, and a whole one leaves it behind a linear estimate.

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.default.alignment import FITTING_STEPS
 from vampjax.default.screen import entry_sizes, suspects
-from vampjax.linear.least_squares import left_over
+from vampjax.linear.least_squares import FITTING_STEPS, left_over
 from vampjax.operators.flat import flatten, ratio
 from vampjax.problem.outliers import ascending
 from vampjax.problem.setup import Inputs

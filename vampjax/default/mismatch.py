@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vampjax.default.alignment import FITTING_STEPS, scan_axes
+from vampjax.default.alignment import scan_axes
 from vampjax.default.diagnosis import HARMFUL
-from vampjax.linear.least_squares import CERTAIN, left_over
+from vampjax.linear.least_squares import CERTAIN, FITTING_STEPS, left_over
 from vampjax.operators.flat import Flat
 from vampjax.problem.base import Problem
 
@@ -16,10 +16,10 @@ def _shared_energy(A: Flat, values: Array) -> Array:
     return jnp.max(jnp.stack([jnp.vdot(grid, jnp.roll(grid, 1, axis)) for axis in scan_axes(A)]))
 
 
-def is_mismatched(A: Flat, problem: Problem, fitted: Array) -> Array:
+def is_mismatched(A: Flat, problem: Problem, residual: Array) -> Array:
     if not scan_axes(A):
         return jnp.asarray(False)
-    residual, rows = problem.y - fitted, jnp.sum(problem.live_rows)
+    rows = jnp.sum(problem.live_rows)
     variance = jnp.var(problem.y, where=problem.live_rows)
     allowed = HARMFUL * rows * variance + CERTAIN * jnp.sum(residual**2) / jnp.sqrt(rows)
     allowed += 0 if problem.learn_noise else rows * problem.noise_var

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.linear.least_squares import left_over
+from vampjax.linear.least_squares import FITTING_STEPS, left_over
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey, central_point
 
 # So many steps leave up to a tenth of a blurred object's height, and a patch's edge far more.
 _STEPS, _TOO_SHARP = 100, 0.15
-# So many of CG leave up to a hundredth of a blurred line, and a twentieth or more of a dead column.
-_CG_STEPS, _STRIPE_LEFT = 20, 0.04
+# Least squares leaves up to 1/100 of a blurred line, and 1/20 or more of a dead column.
+_STRIPE_LEFT = 0.04
 
 
 def _unexplained(A: Flat, y: Array, steps: Array) -> Array:
@@ -46,4 +46,5 @@ def are_stripes_too_sharp(inputs: Inputs, is_kept: Array, stripes: Array) -> Arr
     is_live, unit = inputs.live_rows & is_kept, jnp.max(jnp.abs(stripes))
     A, y = inputs.A.replace(kept=is_live), ratio(jnp.where(is_live, inputs.y, 0), unit)
     stripes = ratio(stripes, unit)
-    return left_over(A, y, _CG_STEPS * (unit > 0)) @ stripes > _STRIPE_LEFT * (stripes @ stripes)
+    left = left_over(A, y, FITTING_STEPS * (unit > 0))
+    return left @ stripes > _STRIPE_LEFT * (stripes @ stripes)

@@ -7,6 +7,7 @@ from vampjax import verdict
 from vampjax.default import (
     admm,
     alignment,
+    angles,
     blur,
     clusters,
     contradiction,
@@ -150,10 +151,14 @@ def compare(inputs: Inputs, earlier: Progress, latest: Progress) -> Progress:
 @program(is_optimised=Inputs.is_large)
 def check_geometry(inputs: Inputs, state: Progress) -> Progress:
     problem, x = state.setup(inputs).problem, state.run.sound.x
-    fitted = problem.A(x)
+    fitted, model = problem.A(x), inputs.A.unweighted()[0](x)
+    residual, shift = problem.y - fitted, alignment.shift(inputs.A, problem, fitted)
+    are_wrong, are_sole_cause = angles.examine(inputs.A, problem, model, residual, shift)
+    is_truncated = truncation.is_truncated(inputs.A, inputs.live_rows, problem, x)
+    is_smooth = mismatch.is_mismatched(inputs.A, problem, residual)
     return state._replace(
         stage=jnp.int32(NONE),
-        shift=alignment.shift(inputs.A, problem, fitted),
-        is_truncated=truncation.is_truncated(inputs.A, inputs.live_rows, problem, x),
-        is_mismatched=mismatch.is_mismatched(inputs.A, problem, fitted),
+        shift=jnp.where(are_sole_cause, 0, shift),
+        is_truncated=is_truncated & ~are_sole_cause,
+        is_mismatched=is_smooth | are_wrong,
     )

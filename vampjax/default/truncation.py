@@ -15,6 +15,8 @@ from vampjax.problem.outliers import mean_over
 _SHARPER = 6
 # What then remains, against y's there or overall. A disc that fills the field reaches half of it.
 _HARMFUL = 0.01
+# Of the radius of x.
+_MIDDLE = 0.85
 
 
 def _curvature(values: Array, axis: int) -> Array:
@@ -26,6 +28,19 @@ def _curvature(values: Array, axis: int) -> Array:
 def _outermost(is_live: Array, axis: int) -> Array:
     before = jnp.cumsum(is_live, axis)
     return is_live & ((before == 1) | (before == is_live.sum(axis, keepdims=True)))
+
+
+def _rings(picture: Array, y: Array) -> Array:
+    """Whether its rim leaves the range of its middle on both sides, though y keeps to one sign."""
+    places = jnp.meshgrid(*(jnp.linspace(-1, 1, side) for side in picture.shape), indexing="ij")
+    is_middle = sum(place**2 for place in places) < _MIDDLE**2
+    limits = (limit(picture, where=is_middle, initial=0) for limit in (jnp.min, jnp.max))
+
+    def lesser_side(values: Array) -> Array:
+        return jnp.minimum(jnp.mean(values**2 * (values < 0)), jnp.mean(values**2 * (values > 0)))
+
+    is_ringing = lesser_side(picture - jnp.clip(picture, *limits)) > _HARMFUL * jnp.mean(picture**2)
+    return is_ringing & (lesser_side(y) < _HARMFUL * jnp.mean(y**2))
 
 
 def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
@@ -56,4 +71,4 @@ def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
 
     # The two curvatures agree along the detector, and not from view to view.
     likeness, is_harmful = map(jnp.stack, zip(*map(examine, range(len(shape))), strict=True))
-    return is_harmful[jnp.argmax(likeness)]
+    return is_harmful[jnp.argmax(likeness)] | _rings(x.reshape(picture), y)

@@ -7,6 +7,8 @@ from vampjax.operators.flat import Products, ratio
 
 # In standard deviations, so that chance raises no alarm.
 CERTAIN = 6
+# `left_over` has then removed from a smooth y what an x could have made.
+FITTING_STEPS = 20
 
 
 def along(direction: Array, values: Array, rows: Array) -> tuple[Array, Array]:
