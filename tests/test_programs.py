@@ -19,8 +19,8 @@ from vampjax.programs import Program
 
 def test_a_new_draw_does_not_recompile_and_an_unused_stage_never_compiles(compiled):
     sparse_problem(size=3000).solve()
-    assert "_start_vamp" in compiled
-    assert not {"_screen", "start_admm"} & set(compiled)
+    assert "start_vamp" in compiled
+    assert not {"screen_suspects", "start_admm"} & set(compiled)
     A, _, y, noise_var = sparse_problem(size=3000, seed=1, kappa=10)
     prior = vj.bernoulli_gaussian(0.06, 1.1)
     compiled.clear()

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vampjax.default.screen import entry_sizes, suspects
+from vampjax.default.screen import entry_sizes
 from vampjax.linear.least_squares import FITTING_STEPS, left_over
-from vampjax.operators.flat import flatten, ratio
+from vampjax.operators.flat import ratio
 from vampjax.problem.outliers import ascending
 from vampjax.problem.setup import Inputs
-from vampjax.problem.survey import Survey
 
 # Rows per column from which least squares leaves a third of a lone wild entry, or more.
 _REDUNDANT = 1.5
@@ -41,15 +40,14 @@ def _are_distinct(values: Array, is_counted: Array) -> Array:
     return 2 * jnp.sum(ranked[1:] != ranked[:-1]) > jnp.sum(is_counted)
 
 
-def sifted(inputs: Inputs, survey: Survey, is_convicted: Array) -> tuple[Array, Array]:
+def sifted(inputs: Inputs, is_suspect: Array, is_convicted: Array) -> tuple[Array, Array]:
     """The rows that stay out from the start, and those that no stage may set aside."""
 
     def by_row(rows: Array) -> Array:
         live = jnp.where(inputs.live_rows, rows, 0)
         return jnp.tile(entry_sizes(inputs, live), inputs.A.parts[1])
 
-    sizes = by_row(inputs.y)
-    read = sizes if inputs.readout is None else by_row(flatten(inputs.readout.values))
+    sizes, read = by_row(inputs.y), by_row(inputs.as_read)
     entries = read.size // inputs.A.parts[1]
     ties_are_telling = _are_distinct(read[:entries], inputs.live_rows[:entries])
 
@@ -69,7 +67,7 @@ def sifted(inputs: Inputs, survey: Survey, is_convicted: Array) -> tuple[Array, 
 
     # Without rows to spare least squares would fit a fill value too, so the screen's word stands.
     is_checked = can_be_checked(inputs)
-    is_open = suspects(inputs, survey) & is_checked
+    is_open = is_suspect & is_checked
     start = _Sifting(is_open, is_convicted & ~is_checked, ~is_open, jnp.asarray(False))
     end = lax.while_loop(lambda now: ~now.is_done, judge_largest, start)
     return end.is_wild, end.is_vouched

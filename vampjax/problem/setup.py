@@ -103,6 +103,11 @@ class Inputs(struct.PyTreeNode):
         is_flattened = layout == (math.prod(shape),)
         return self.channels if is_flattened or layout[-1:] == (self.channels,) else 1
 
+    @property
+    def as_read(self) -> Array:
+        """y before any whitening."""
+        return self.y if self.readout is None else flatten(self.readout.values)
+
     def whole_entries(self, is_chosen: Array) -> Array:
         """Extend a choice of rows to both parts of each complex entry of y."""
         parts = self.A.parts[1]
@@ -114,7 +119,7 @@ class Inputs(struct.PyTreeNode):
         if self.readout is None:
             return Readout(y, is_live, jnp.ones_like(y))
         is_exact, weights = (jnp.tile(part.ravel(), self.A.parts[1]) for part in self.readout[1:])
-        y = jnp.where(is_live, flatten(self.readout.values) / setup.y_unit, 0)
+        y = jnp.where(is_live, self.as_read / setup.y_unit, 0)
         return Readout(y, is_live & is_exact, weights)
 
     def setup(self, kept: Array | None = None, rounding: float = Problem.rounding) -> Setup:
