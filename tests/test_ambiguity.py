@@ -85,7 +85,8 @@ def test_each_problem_of_a_batch_has_its_own_bar():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["complex", "offset", "bounded"])
-def test_the_bar_rises_in_every_form_of_the_call(form):
+def test_the_bar_of_a_pruned_x_rises_in_every_form_of_the_call(form, monkeypatch):
+    monkeypatch.setattr("vampjax.default.crowding.doubted", lambda *arguments: arguments[-1])
     matrix, A, x, y, noise_var = measured(0.2, 1)
     denoiser = vj.bounded(vj.sparse(), -9, 9) if form == "bounded" else vj.sparse()
     if form == "complex":

@@ -26,7 +26,7 @@ from vampjax.programs import program
 from vampjax.solution import Status
 
 # Large outliers hide smaller ones, which then take another attempt.
-_MOST_ATTEMPTS = 4
+MOST_ATTEMPTS = 4
 
 
 @program(static=(4,), is_optimised=Inputs.is_large)
@@ -50,7 +50,7 @@ def end_vamp(
     run = verdict.close(problem, run)
 
     is_wild = vamp_review.wild_rows(inputs, found, attempt, end, run) | state.is_gross
-    is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < _MOST_ATTEMPTS)
+    is_repeated = (is_wild != state.is_wild).any() & (state.attempts + 1 < MOST_ATTEMPTS)
     has_failed = (run.status == Status.DIVERGED.value) | (run.status == Status.BREAKDOWN.value)
     stage = jnp.where(has_failed & (run.iteration < call.max_iters), ADMM, NONE)
     most_noise = call.noise_limit(jnp.max(end.linear.most_noise) + problem.rounding_var)

@@ -12,6 +12,7 @@ from vampjax.arguments import is_traced
 from vampjax.default import (
     acquittal,
     borders,
+    crowding,
     integration,
     level,
     limits,
@@ -29,6 +30,7 @@ from vampjax.default.progress import (
     BLUR,
     COMPARE,
     GEOMETRY,
+    LATE_VAMP,
     PRUNE,
     RETRY,
     SCREEN,
@@ -110,7 +112,11 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         settings = call, method, *more
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
-    repeated = partial(retry, inputs, call)
+    def repeated(state: Progress) -> Progress:
+        return retry(inputs, call, state)
+
+    def run_late_vamp(state: Progress) -> Progress:
+        return crowding.decided(inputs, state, staged(start_vamp, end_vamp)(state))
 
     def run_admm(runs: _Runs) -> _Runs:
         may_be_mask = is_traced(found) or bool(found.is_pointwise)
@@ -141,6 +147,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
     if is_separable(call.denoiser) and (is_traced(state) or state.is_admm):
         state = widen_error_bar(inputs, call, state)
+        if pruning.is_pruned(call.denoiser):
+            state = _repeat(LATE_VAMP, run_late_vamp, crowding.doubted(inputs, found, call, state))
     if inputs.live_rows is not offered:
         state = _mark(offered, inputs.live_rows, state)
     view = inputs.A.replace(operator=None)

@@ -11,7 +11,7 @@ from vampjax.driver import Call, Run
 from vampjax.prior import Prior
 from vampjax.problem.setup import Inputs, Setup
 
-SCREEN, VAMP, ADMM, PRUNE, BLUR, RETRY, COMPARE, GEOMETRY, NONE = range(9)
+SCREEN, VAMP, ADMM, PRUNE, BLUR, RETRY, COMPARE, GEOMETRY, LATE_VAMP, NONE = range(10)
 
 
 class Progress(NamedTuple):

@@ -8,7 +8,7 @@ from vampjax import verdict
 from vampjax.default import admm, ambiguity, pruning, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.progress import NONE, Progress
-from vampjax.driver import Call, Loop, Run
+from vampjax.driver import Call, Iterate, Loop, Run
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 from vampjax.programs import program
@@ -53,12 +53,16 @@ def end_pruning(
     return state._replace(stage=following, run=run, is_wild=is_wild)
 
 
+def is_ambiguous(found: Iterate) -> Array:
+    size = jnp.mean(found.x**2)
+    return (size > 0) & (found.mse > tuning.AMBIGUITY * size)
+
+
 @program(is_optimised=Inputs.is_large)
 def widen_error_bar(inputs: Inputs, call: Call, state: Progress) -> Progress:
     run, key = state.run, jax.random.fold_in(call.subkey("method"), 2)
     mse = ambiguity.squared_error(state.setup(inputs).problem, run.sound, key, state.is_admm)
-    # A pruned x is not shrunk where y leaves it open, so it can be worse than 0.
-    size, is_pruned = jnp.mean(run.sound.x**2), state.is_admm & pruning.is_pruned(call.denoiser)
-    is_ambiguous = is_pruned & (size > 0) & (mse > tuning.AMBIGUITY * size)
     run = run._replace(sound=run.sound._replace(mse=mse))
-    return state._replace(run=run, is_ambiguous=is_ambiguous)
+    # A pruned x is not shrunk where y leaves it open, so it can be worse than 0.
+    is_pruned = state.is_admm & pruning.is_pruned(call.denoiser)
+    return state._replace(run=run, is_ambiguous=is_pruned & is_ambiguous(run.sound))

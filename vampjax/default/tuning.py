@@ -34,3 +34,7 @@ RIVAL = 0.3
 # The error bar, against a pruned x's mean square, from which that x is not ok. With a half of it
 # wrong it is no better than 0, and the bar errs low there.
 AMBIGUITY = 1 / 3
+# VAMP gets a turn if a pruned x fills this share of the rows, or its bar that of its mean square.
+CROWDED, UNSURE = 0.25, 0.01
+# The most that VAMP may then leave of y, against the pruned x. It does not fit y where A is strong.
+LOOSEST = 10.0
