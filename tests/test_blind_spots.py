@@ -110,3 +110,15 @@ def test_the_error_bar_under_a_uniform_mask_is_right_or_not_calibrated(rate, see
 )
 def test_the_survey_tells_operators_that_do_not_mix_frequencies(build, keeps_smooth):
     assert survey(Flat.of(build(), jnp.zeros(())), jax.random.key(0)).keeps_smooth == keeps_smooth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("radius", [0, 5])
+def test_the_error_bar_declines_if_a_spot_of_the_picture_is_never_lit(radius):
+    x = camera()
+    is_lit = np.hypot(*(np.indices(x.shape) - 31.5)) > radius
+    A = vj.fijl(0, x.shape, 0.9, 10) @ vj.as_operator(lambda x: x * is_lit, x.shape)
+    y, noise_var = vj.measure(0, A, x, 35)
+    sol = vj.solve(A, y, vj.dncnn(), noise_var)
+    assert sol.ok
+    assert sol.calibrated == (abs(decibels(sol.mse / mean_square(sol.x - x))) < 1) == (radius == 0)

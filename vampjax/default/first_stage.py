@@ -61,7 +61,7 @@ def end_vamp(
         attempts=state.attempts + 1,
         # The second stage judges x0 for itself.
         is_x0_dropped=state.is_x0_dropped & is_repeated,
-        calibrated=vamp_review.is_calibrated(inputs, found, problem, end, run, most_noise),
+        calibrated=vamp_review.is_calibrated(inputs, found, attempt, end, run, most_noise),
         most_noise=most_noise,
         x_ba=end.feedback.x_ba,
         vamp=VampEnd.of(end, Division.of(problem, call.denoiser)),

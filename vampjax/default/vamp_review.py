@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.default.vamp import State, Vamp
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Run
 from vampjax.operators.flat import choose
 from vampjax.problem.base import Problem
+from vampjax.problem.columns import has_faint_area
 from vampjax.problem.division import Division
 from vampjax.problem.outliers import WILD, row_variances
 from vampjax.problem.setup import Inputs
@@ -53,9 +55,13 @@ def wild_rows(inputs: Inputs, found: Survey, attempt: Vamp, end: State, run: Run
 
 
 def is_calibrated(
-    inputs: Inputs, found: Survey, problem: Problem, end: State, run: Run, most_noise: Array
+    inputs: Inputs, found: Survey, attempt: Vamp, end: State, run: Run, most_noise: Array
 ) -> Array:
+    call, problem = attempt.call, attempt.setup.problem
     calibrated = end.calibrated & ~found.hides_error_of(inputs.A, run.sound.x)
+    # A picture's error gathers where A is blind. A separable denoiser's columns were equalised.
+    if not is_separable(call.denoiser):
+        calibrated &= ~has_faint_area(inputs.A, call.key)
     if not problem.learn_noise:
         return calibrated & (problem.noise_var <= most_noise)
     # The error is then nearly all noise, which on a flat spectrum only the denoiser could show.

@@ -18,6 +18,8 @@ _HARMLESS = 0.14
 # Enough to fit a covariance of the probes, so that memory does not grow with probes × columns.
 _SAMPLE = 2048
 _WHITENING_STEPS = 8
+# The mean square of 16 normal draws is under this share of their variance once in 10⁹.
+_FAINT = 0.03
 # Scaling a column up scales up its rounding too, which must stay well below CG's accuracy.
 _CLEARANCE = 300
 
@@ -56,6 +58,16 @@ def look_alike(A: Flat, key: Array) -> Array:
     bits = _draw(A, key, _FEW_PROBES)
     energies = _mean_square(A, lambda index: A.adjoint(_signs(A, bits, index)), _FEW_PROBES)
     return _are_alike(energies, _FEW_PROBES)
+
+
+def has_faint_area(A: Flat, key: Array) -> Array:
+    """Whether A hardly sees some run of neighbouring entries. These stand in for more probes."""
+    shape = A.operator.input_shape
+    width = math.ceil(_FEW_PROBES ** (1 / max(sum(side > 3 for side in shape), 1)))
+    window = tuple(min(side, width) for side in shape)
+    energies = _mean_square(A, lambda index: A.adjoint(_signs(A, _draw(A, key, 1), index)), 1)
+    sums = lax.reduce_window(energies.reshape(shape), 0.0, lax.add, window, window, "VALID")
+    return jnp.min(sums) < _FAINT * jnp.mean(sums)
 
 
 def _whitening(sample: Array) -> Array:
