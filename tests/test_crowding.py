@@ -28,7 +28,6 @@ def wiener(matrix, y, noise_var, variance):
     return np.linalg.solve(matrix.T @ matrix + noise_var / variance * np.eye(COLUMNS), matrix.T @ y)
 
 
-@pytest.mark.filterwarnings("ignore:x is full of amplified errors")
 @pytest.mark.parametrize("is_told", [False, True])
 @pytest.mark.parametrize("kind", ["correlated", "peaks"])
 @pytest.mark.parametrize("share", [0.5, 1])
@@ -37,10 +36,8 @@ def test_it_is_as_good_as_the_best_linear_estimate(share, kind, is_told):
     for seed, snr_db in enumerate((15, 20, 30, 40) * 2):
         matrix, x, y, noise_var = regression(seed, snr_db, share, kind)
         sol = vj.solve(vj.as_operator(matrix), y, vj.sparse(), noise_var if is_told else None)
-        if sol.ok:
-            losses.append(nmse_db(sol.x, x) - nmse_db(wiener(matrix, y, noise_var, share), x))
+        losses.append(nmse_db(sol.x, x) - nmse_db(wiener(matrix, y, noise_var, share), x))
         assert not sol.calibrated
-    assert len(losses) >= 7
     # A prior that is learned from 200 values can be off by chance.
     assert np.mean(losses) < 0.5
     assert max(losses) < 2

@@ -18,6 +18,7 @@ from vampjax.operators.flat import choose
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 from vampjax.programs import program
+from vampjax.solution import Status
 
 
 @program(is_optimised=False)
@@ -26,7 +27,9 @@ def doubted(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progr
     x, mse = state.run.sound.x, state.run.sound.mse
     room = jnp.minimum(jnp.sum(inputs.live_rows), x.size)
     is_due = (jnp.sum(x != 0) > tuning.CROWDED * room) | (mse > tuning.UNSURE * jnp.mean(x**2))
-    is_due &= state.is_admm & verdict.is_ok(state.run) & ~found.is_even & ~found.is_pointwise
+    is_due &= state.is_admm & ~found.is_even & ~found.is_pointwise
+    # Under a blur, false spikes look like amplified errors. VAMP's x is reviewed for those too.
+    is_due &= verdict.is_ok(state.run) | (state.run.status == Status.AMPLIFIED.value)
     # VAMP would undo what was learned about uneven noise.
     is_due &= (state.lessons.variance == 0) & ~call.has_noise_model
     return state._replace(

@@ -116,7 +116,9 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         return retry(inputs, call, state)
 
     def run_late_vamp(state: Progress) -> Progress:
-        return crowding.decided(inputs, state, staged(start_vamp, end_vamp)(state))
+        rival = staged(start_vamp, end_vamp)(state)
+        rival = only_if(found.is_local, partial(review_blur, inputs, call), rival)
+        return crowding.decided(inputs, state, rival)
 
     def run_admm(runs: _Runs) -> _Runs:
         may_be_mask = is_traced(found) or bool(found.is_pointwise)
