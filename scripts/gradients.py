@@ -16,13 +16,14 @@ from support.results import print_table
 import vampjax as vj
 
 SIZE, SIDE, SNR_DB = 4096, 64, 30
+# A slope spans enough steps to rise above the solve's jitter. Their median passes over its jumps.
+STEPS, SPAN = np.linspace(-0.05, 0.05, 21), 3
 
 
 class Case(NamedTuple):
     kind: str
     denoiser: Callable[[jax.Array], Callable]  # of a factor on its parameter
     has_parameter: bool = False
-    is_rough: bool = False  # its result is full of small jumps
 
     @property
     def is_image(self) -> bool:
@@ -32,8 +33,8 @@ class Case(NamedTuple):
 CASES = {
     "bernoulli_gaussian": Case("sparse", lambda f: vj.bernoulli_gaussian(0.02 * f), True),
     "sparse": Case("sparse", lambda _: vj.sparse()),
-    "threshold": Case("sparse", lambda f: vj.soft_threshold(2 * f), True, True),
-    "sure": Case("sparse", lambda _: vj.soft_threshold(), is_rough=True),
+    "threshold": Case("sparse", lambda f: vj.soft_threshold(2 * f), True),
+    "sure": Case("sparse", lambda _: vj.soft_threshold()),
     "fijl": Case("fijl", lambda _: vj.dncnn()),
     "blur": Case("blur", lambda _: vj.dncnn()),
     "fourier": Case("single coil", lambda _: vj.wavelet()),
@@ -56,7 +57,10 @@ def weighted(A: vj.Operator, weights: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def errors(case: Case, seed: int) -> np.ndarray:
-    """Relative ones, by the noise's amplitude, a tilt of the rows' gains, and the parameter."""
+    """By the noise's amplitude, a tilt of the rows' gains, and the parameter.
+
+    Each row has the relative difference, and the finite differences' own interquartile range.
+    """
     A, x = draw(case.kind, seed)
     y, _ = vj.measure(seed, A, x, SNR_DB)
     noise, tilt = y - A(x), np.linspace(0, 1, y.size, dtype="f4").reshape(y.shape)
@@ -70,21 +74,21 @@ def errors(case: Case, seed: int) -> np.ndarray:
         sol = vj.solve(B, B(x) + (1 + t[0]) * noise, case.denoiser(1 + t[2]), tol=tol)
         return jnp.sum(jnp.abs(sol.x - x) ** 2)
 
-    def slope(direction: np.ndarray) -> float:
-        """A line through many jumps, or a median that passes over a rare one."""
-        steps = np.linspace(-0.1, 0.1, 21) if case.is_rough else np.linspace(-0.006, 0.006, 4)
-        values = np.array([loss(float(step) * direction) for step in steps])
-        if case.is_rough:
-            return np.polyfit(steps, values, 1)[0]
-        return np.median(np.diff(values) / np.diff(steps))
+    def compared(direction: np.ndarray) -> tuple[float, float]:
+        values = np.array([loss(float(step) * direction) for step in STEPS])
+        slopes = (values[SPAN:] - values[:-SPAN]) / (STEPS[SPAN] - STEPS[0])
+        low, median, high = np.quantile(slopes, (0.25, 0.5, 0.75))
+        found = jax.jvp(loss, (0 * direction,), (direction,))[1]
+        return abs(found / median - 1), abs((high - low) / median)
 
-    directions = np.eye(3, dtype="f4")[: 2 + case.has_parameter]
-    return np.array([abs(jax.jvp(loss, (0 * t,), (t,))[1] / slope(t) - 1) for t in directions])
+    return np.array([compared(t) for t in np.eye(3, dtype="f4")[: 2 + case.has_parameter]])
 
 
-def summary(differences: np.ndarray) -> str:
-    """The median and the worst of those that were found, and how many were not."""
-    text = f"{np.nanmedian(differences):.1%} ({np.nanmax(differences):.1%})"
+def summary(found: np.ndarray) -> str:
+    """The median and the worst of the differences that were found, and how many were not."""
+    differences = found[:, 0]
+    worst, spread = found[np.nanargmax(differences)]
+    text = f"{np.nanmedian(differences):.1%} ({worst:.1%}, range {spread:.0%})"
     lost = np.isnan(differences).sum()
     return f"{text}, and {lost} NaN" if lost else text
 
@@ -98,9 +102,9 @@ def main() -> None:
     warnings.simplefilter("ignore", vj.SolveWarning)
     rows = []
     for name in names:
-        seeds = range(20, 23 if CASES[name].is_image else 25)
+        seeds = range(30, 35 if CASES[name].is_image else 40)
         found = np.array([errors(CASES[name], seed) for seed in seeds])
-        rows.append([name, *map(summary, found.T), ""][:4])
+        rows.append([name, *map(summary, found.swapaxes(0, 1)), ""][:4])
     print_table(["case", "by y", "by A", "by the denoiser"], rows)
 
 

@@ -102,8 +102,8 @@ def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 22])
 def test_sures_threshold_follows_the_trend_of_the_error(seed):
-    # The line through a rough error is itself only good to about a tenth.
-    assert np.all(errors(CASES["sure"], seed) < (0.05, 0.2))
+    # Differences of a rough error are themselves only good to about a tenth.
+    assert np.all(errors(CASES["sure"], seed)[:, 0] < (0.05, 0.2))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

@@ -141,7 +141,7 @@ _MESSAGES = {
     Status.AMBIGUOUS: (
         "y does not tell this sparse x from quite different ones, so it may be worse than x = 0. "
         "Take more or cleaner measurements, or give known limits with bounded. If the signal has "
-        "broad features, use wavelet() or dncnn(); if it is crowded, soft_threshold() is safer."
+        "broad features, use wavelet() or dncnn()."
     ),
     Status.OVERSTATED_NOISE: (
         "y is far less noisy than noise_var says, so x has lost detail that y holds. noise_var is "
