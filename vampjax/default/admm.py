@@ -98,7 +98,9 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
     tuned = point.retuned(search, state.drift, left, doubt, prior.least_penalty)
+    has_risen = tuned.level > 2 * jnp.maximum(point.level, search.level(point.readings))
     return state._replace(
+        drift=state.drift._replace(rises=state.drift.rises + has_risen),
         point=choose(search.phase == DONE, point, tuned),
         saved=choose(is_over, point, state.saved),
         search=search,
@@ -316,7 +318,7 @@ def start(
         )
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
     point = Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
-    drift = Drift(guess, first_residual, zero)
+    drift = Drift(guess, first_residual, zero, jnp.int32(0))
     plan = Search.start(gain, has_emerged)
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))

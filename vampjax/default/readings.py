@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vampjax.default import tuning
 from vampjax.denoisers.planes import opponent_basis
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
@@ -138,6 +139,7 @@ class Drift(NamedTuple):
     estimate: Array  # as the round began
     residual: Array
     size: Array  # a mean square
+    rises: Array  # how often it has sent the level back up
 
     def next(
         self, estimate: Array, residual: Array, holdout: Holdout, row_gain: Array, t: Array
@@ -148,7 +150,9 @@ class Drift(NamedTuple):
         # What moves the seen rows too lies along strong directions, and is a tiny part of the move.
         shown = jnp.maximum(unseen - seen, 0) / row_gain
         size = jnp.maximum(jnp.mean((estimate - self.estimate) ** 2) - shown, 0)
-        return choose(t % ROUND == 0, Drift(estimate, residual, size), self)
+        # A level that falls moves x too, so it could be sent back up for ever.
+        size *= tuning.RELAPSE ** jnp.maximum(self.rises - 1, 0).astype(size.dtype)
+        return choose(t % ROUND == 0, Drift(estimate, residual, size, self.rises), self)
 
 
 class Calm(NamedTuple):
