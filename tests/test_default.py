@@ -11,7 +11,7 @@ from flax import struct
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from stress import check_default
-from stress_parts.grid import Case, build, cases
+from stress_parts.grid import Case, build, cases, small_image
 from support.admm_and_amp import admm_penalty, pnp_admm
 from support.problems import decibels, imaging_operator, load_image, psnr, variable_density_mask
 from support.results import Results
@@ -249,3 +249,14 @@ def test_noise_is_learned_where_the_spectrum_cannot_reveal_it(snr_db):
     sol = problem.solve(noise_var=None)
     assert sol.calibrated
     assert_allclose(sol.noise_var, problem.noise_var, rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_the_level_does_not_cycle_until_the_iterations_run_out(data, seed):
+    x = small_image(data, seed, 32)
+    pairs = np.random.default_rng(seed).integers(1024, size=(2, 1024))
+    A = vj.as_operator(np.eye(1024, dtype="f4")[pairs].sum(0), x.shape)
+    y, _ = vj.measure(seed, A, x, 40)
+    usual, patient = (vj.solve(A, y, vj.dncnn(), max_iters=most).x for most in (100, 400))
+    assert psnr(usual, x) > psnr(patient, x) - 1
