@@ -99,6 +99,8 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
 
     tuned = point.retuned(search, state.drift, left, doubt, prior.least_penalty)
     has_risen = tuned.level > 2 * jnp.maximum(point.level, search.level(point.readings))
+    # A sparse estimate needs every rise, to get away from a wrong support.
+    has_risen &= prior.is_trained
     return state._replace(
         drift=state.drift._replace(rises=state.drift.rises + has_risen),
         point=choose(search.phase == DONE, point, tuned),
