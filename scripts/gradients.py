@@ -56,11 +56,8 @@ def weighted(A: vj.Operator, weights: jax.Array, x: jax.Array) -> jax.Array:
     return weights * A(x)
 
 
-def errors(case: Case, seed: int) -> np.ndarray:
-    """By the noise's amplitude, a tilt of the rows' gains, and the parameter.
-
-    Each row has the relative difference, and the finite differences' own interquartile range.
-    """
+def squared_error(case: Case, seed: int) -> Callable[[jax.Array], jax.Array]:
+    """As a function of the three changes."""
     A, x = draw(case.kind, seed)
     y, _ = vj.measure(seed, A, x, SNR_DB)
     noise, tilt = y - A(x), np.linspace(0, 1, y.size, dtype="f4").reshape(y.shape)
@@ -73,6 +70,16 @@ def errors(case: Case, seed: int) -> np.ndarray:
         B = vj.as_operator(Partial(weighted, A, 1 + t[1] * tilt), x.shape, dtype=dtype)
         sol = vj.solve(B, B(x) + (1 + t[0]) * noise, case.denoiser(1 + t[2]), tol=tol)
         return jnp.sum(jnp.abs(sol.x - x) ** 2)
+
+    return loss
+
+
+def errors(case: Case, seed: int) -> np.ndarray:
+    """By the noise's amplitude, a tilt of the rows' gains, and the parameter.
+
+    Each row has the relative difference, and the finite differences' own interquartile range.
+    """
+    loss = squared_error(case, seed)
 
     def compared(direction: np.ndarray) -> tuple[float, float]:
         values = np.array([loss(float(step) * direction) for step in STEPS])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import camera
-from gradients import CASES, errors
+from gradients import CASES, squared_error
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -102,8 +102,11 @@ def test_a_threshold_moves_the_divergence_and_the_variances_with_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 22])
 def test_sures_threshold_follows_the_trend_of_the_error(seed):
-    # Differences of a rough error are themselves only good to about a tenth.
-    assert np.all(errors(CASES["sure"], seed)[:, 0] < (0.05, 0.2))
+    loss, steps = squared_error(CASES["sure"], seed), np.linspace(-0.1, 0.1, 21)
+    # The line through a rough error is itself only good to about a tenth.
+    for direction, allowed in zip(np.eye(2, 3, dtype="f4"), (0.05, 0.2), strict=True):
+        slope = np.polyfit(steps, [loss(float(step) * direction) for step in steps], 1)[0]
+        assert abs(jax.jvp(loss, (0 * direction,), (direction,))[1] / slope - 1) < allowed
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

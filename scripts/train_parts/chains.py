@@ -70,7 +70,7 @@ def _start(
     holdout = Holdout.of(inputs, residual, problem.live_rows, key)
     sizes = spread / setup.x_unit, pedestal / setup.x_unit
     readings = Readings.start(residual, one / 4, 0 * one)
-    drift = Drift(flat, residual, 0 * one)
+    drift = Drift(flat, residual, 0 * one, jnp.int32(0))
     state = State(Point(flat, flat, 0 * flat, one, one / 2, readings), drift, jnp.int32(0))
     return Scan(problem, setup.flat(x), holdout, search, doubt, ROUND * rounds, *sizes), state
 

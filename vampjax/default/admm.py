@@ -29,6 +29,7 @@ from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over
 from vampjax.problem.setup import Inputs, Setup
 from vampjax.problem.spectrum import bulk_gain
+from vampjax.problem.survey import Survey
 from vampjax.solution import History, Status, first_status
 from vampjax.stopping import recent_mean, rounding
 
@@ -98,11 +99,7 @@ def _retune(state: State, left: Array, is_hasty: Array, doubt: Array, prior: Pri
     search = search._replace(phase=jnp.where(is_done, DONE, search.phase))
 
     tuned = point.retuned(search, state.drift, left, doubt, prior.least_penalty)
-    has_risen = tuned.level > 2 * jnp.maximum(point.level, search.level(point.readings))
-    # A sparse estimate needs every rise, to get away from a wrong support.
-    has_risen &= prior.is_trained
     return state._replace(
-        drift=state.drift._replace(rises=state.drift.rises + has_risen),
         point=choose(search.phase == DONE, point, tuned),
         saved=choose(is_over, point, state.saved),
         search=search,
@@ -114,6 +111,7 @@ class Admm(struct.PyTreeNode):
     setup: Setup
     call: Call
     reach: Array
+    is_local: Array
     peaks: Array  # their rows stay out until the search is over, and then if x does not show them
     is_signal: Array
     first: Array  # the iterations of earlier stages
@@ -217,7 +215,12 @@ class Admm(struct.PyTreeNode):
         )
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         left = self.call.max_iters - self.reserve - (self.first + t + 1)
-        return _retune(state, left, self.is_hasty, self.doubt, self.prior)
+        state = _retune(state, left, self.is_hasty, self.doubt, self.prior)
+        wanted = jnp.maximum(point.level, state.search.level(state.point.readings))
+        has_risen = (state.point.level > 2 * wanted) & (state.search.phase < 0)
+        # Every rise is needed to leave a wrong support, or a stripe that a deblurring has absorbed.
+        has_risen &= self.prior.is_trained & ~self.is_local
+        return state._replace(drift=drift._replace(rises=drift.rises + has_risen))
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks, self.is_signal)
@@ -275,7 +278,7 @@ def setup_of(inputs: Inputs, is_gross: Array, least_noise_var: Array) -> Setup:
 def start(
     inputs: Inputs,
     setup: Setup,
-    reach: Array,
+    survey: Survey,
     peaks: Array,
     is_signal: Array,
     is_mask: Array | None,
@@ -327,7 +330,8 @@ def start(
     spread = mean_over(first_residual**2, problem.live_rows)
     found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
     call = call.started(is_warm)
-    stage = Admm(inputs, setup, call, reach, peaks, is_signal, run.iteration, *found, method)
+    known = survey.reach, survey.is_local, peaks, is_signal, run.iteration, *found
+    stage = Admm(inputs, setup, call, *known, method)
     return stage, Loop.of(state, run)
 
 

@@ -54,7 +54,7 @@ def start_admm(
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
     call = restart.without_x0(call, state.is_x0_dropped)
     rows, is_mask = (peaks, state.lessons.is_signal), found.is_pointwise if may_fill else None
-    return admm.start(inputs, setup, found.reach, *rows, is_mask, call, method, run)
+    return admm.start(inputs, setup, found, *rows, is_mask, call, method, run)
 
 
 def _last_stage(inputs: Inputs, problem: Problem) -> Array:

@@ -121,6 +121,8 @@ def estimate_variances(
             # At first all of x scatters the energies, and can hide two standard errors of noise.
             hidden = 2 * jnp.sqrt(scatter / (problem.count * problem.pooled(precision)))
             hidden = jnp.minimum(hidden, problem.pooled(_FIRST_NOISE_SHARE * most_b * shift))
-            b = jnp.where(is_first, jnp.maximum(b, hidden / shift), b)
+            # The model check forgives a v_AB that is up to twice too low.
+            v_ab = problem.pooled(predict_v_ab(traces, shift, a, jnp.stack([b * shift, hidden])))
+            b = jnp.where(is_first & (v_ab[1] > 2 * v_ab[0]), hidden / shift, b)
         a = jnp.maximum((total - traces.mixed * b) / weight, 0.05 * jnp.minimum(a, forecast))
     return a + problem.least_variance, jnp.maximum(b * shift, problem.rounding_var)
