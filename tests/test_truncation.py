@@ -23,7 +23,8 @@ def is_truncated(A, y, x, is_wild):
     inputs = Inputs.of(A, y, None, None, 1, jax.random.key(0))
     setup = inputs.setup(~is_wild.ravel())
     problem, flat = setup.problem, x.ravel() / setup.x_unit
-    return truncation.is_truncated(inputs.A, inputs.live_rows, problem, flat)
+    residual = problem.y - problem.A(flat)
+    return truncation.is_truncated(inputs.A, inputs.live_rows, problem, flat, residual)
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ from vampjax.programs import program
 
 @program(is_optimised=Inputs.is_large)
 def _hear(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
-    is_tried, lessons = state.is_wild & ~state.is_gross, state.lessons
-    missed = inputs.y - state.setup(inputs).y_unit * inputs.A(state.run.sound.x)
+    is_tried, lessons, setup = state.is_wild & ~state.is_gross, state.lessons, state.setup(inputs)
+    missed = setup.y_unit * inputs.missed(setup, inputs.A(state.run.sound.x))
     is_signal = have_own_columns(inputs.replace(y=missed), call, is_tried)
     # A blur tells stars from hot pixels by their shape.
     is_blur = found.is_local & (inputs.A.columns < 2 * inputs.A.rows)

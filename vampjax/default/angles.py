@@ -15,7 +15,7 @@ from vampjax.linear.least_squares import FITTING_STEPS, along, left_over
 from vampjax.operators.flat import Flat, ratio
 from vampjax.problem.base import Problem
 
-# Of what least squares leaves. Other defects reach a third, but only at a harmless size.
+# Of what least squares leaves. Other defects seldom reach a third at a harmful size.
 _SHARE = 1 / 3
 # A change of y, as the shift in bins that would be as large.
 _HARMFUL = 0.3

@@ -32,7 +32,7 @@ def review(
     plain, weights = A.unweighted()
     response, is_blur = frequency_response(plain, call.key)
     fitted = A(x)
-    missed = jnp.where(inputs.live_rows, inputs.y / setup.y_unit - fitted, 0)
+    missed = inputs.missed(setup, fitted)
     residual = jnp.where(problem.live_rows, missed, 0)
 
     as_measured = ratio(missed, weights)

@@ -112,9 +112,6 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         settings = call, method, *more
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
-    def repeated(state: Progress) -> Progress:
-        return retry(inputs, call, state)
-
     def run_late_vamp(state: Progress) -> Progress:
         rival = staged(start_vamp, end_vamp)(state)
         rival = only_if(found.is_local, partial(review_blur, inputs, call), rival)
@@ -126,15 +123,16 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         ended = run_once(runs.latest) if call.x0 is None else _repeat(ADMM, run_once, runs.latest)
         if pruning.is_pruned(call.denoiser):
             ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)
-        state = _repeat(BLUR, lambda state: review_blur(inputs, call, state), ended)
+        state = _repeat(BLUR, partial(review_blur, inputs, call), ended)
         if is_separable(call.denoiser):
             state = acquittal.reviewed(inputs, found, call, state)
         state = _repeat(RETRY, repeated, state)
-        state = _repeat(COMPARE, lambda state: compare(inputs, runs.earlier, state), state)
+        state = _repeat(COMPARE, partial(compare, inputs, runs.earlier), state)
         return _Runs(state, ended)
 
     found, offered = opening.take_survey(inputs, call), inputs.live_rows
     inputs = borders.trimmed(inputs, found, call)
+    repeated = partial(retry, inputs, call)
     first = opening.begin(inputs, found, call, driver.capacity(max_iters))
     state = _repeat(SCREEN, partial(opening.screen_suspects, inputs, found, call), first)
     if not is_separable(call.denoiser):
@@ -145,8 +143,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         state = _repeat(RETRY, repeated, acquittal.reviewed(inputs, found, call, state))
     state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
     if not is_separable(call.denoiser):
-        state = only_if(state.is_slow, lambda s: integration.completed(inputs, call, s), state)
-    state = _repeat(GEOMETRY, lambda state: check_geometry(inputs, state), state)
+        state = only_if(state.is_slow, partial(integration.completed, inputs, call), state)
+    state = _repeat(GEOMETRY, partial(check_geometry, inputs), state)
     if is_separable(call.denoiser) and (is_traced(state) or state.is_admm):
         state = widen_error_bar(inputs, call, state)
         if pruning.is_pruned(call.denoiser):

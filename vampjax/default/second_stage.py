@@ -78,7 +78,8 @@ def end_admm(
     fitted, estimated = lax.map(stage.setup.problem.A, jnp.stack([end.point.fit, run.sound.x]))
     is_new = problem.live_rows & ~state.lessons.is_suspect
     # The bins that graze x are lopsided too if the object is wider, and must stay to show that.
-    is_cut = truncation.is_truncated(inputs.A, inputs.live_rows, problem, run.sound.x)
+    residual = (problem.y - estimated) * problem.live_rows
+    is_cut = truncation.is_truncated(inputs.A, inputs.live_rows, problem, run.sound.x, residual)
     is_cut &= alignment.can_show(inputs.A, problem)
     is_near |= clusters.absorbed(inputs, problem.y - estimated, is_new) & ~is_cut
     is_suspect = clusters.to_leave_out(is_near, end.rows.is_wild, problem)
@@ -154,7 +155,7 @@ def check_geometry(inputs: Inputs, state: Progress) -> Progress:
     fitted, model = problem.A(x), inputs.A.unweighted()[0](x)
     residual, shift = problem.y - fitted, alignment.shift(inputs.A, problem, fitted)
     are_wrong, are_sole_cause = angles.examine(inputs.A, problem, model, residual, shift)
-    is_truncated = truncation.is_truncated(inputs.A, inputs.live_rows, problem, x)
+    is_truncated = truncation.is_truncated(inputs.A, inputs.live_rows, problem, x, residual)
     is_smooth = mismatch.is_mismatched(inputs.A, problem, residual)
     return state._replace(
         stage=jnp.int32(NONE),

@@ -43,8 +43,8 @@ def _rings(picture: Array, y: Array) -> Array:
     return is_ringing & (lesser_side(y) < _HARMFUL * jnp.mean(y**2))
 
 
-def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
-    """`is_live` includes the wild rows, which `problem` leaves out."""
+def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array, residual: Array) -> Array:
+    """`is_live` includes the wild rows, which `problem` and its `residual` leave out."""
     shape, picture = A.operator.output_shape, A.operator.input_shape
     if A.parts != (1, 1) or min(len(shape), len(picture)) < 2:
         return jnp.asarray(False)
@@ -53,7 +53,6 @@ def is_truncated(A: Flat, is_live: Array, problem: Problem, x: Array) -> Array:
     signals = jnp.stack([laplacian.ravel(), x, jnp.ones_like(x)])
     curvature, fitted, lengths = lax.map(A.unweighted()[0], signals)
     # The residual keeps its weights, so that a noisy end ray cannot pass for a step.
-    residual = problem.y - problem.A(x)
     step, y = residual - curvature, (fitted + residual) * problem.live_rows
     drop = jnp.maximum(step * jnp.sign(jnp.sum(y)), 0)
     energy = mean_over(y**2, problem.live_rows)

@@ -46,11 +46,11 @@ def wild_rows(inputs: Inputs, found: Survey, attempt: Vamp, end: State, run: Run
     # An orthogonal A need not mix those changes into Gaussian ones. Only spare rows can tell then.
     is_spiky = (jnp.mean(end.feedback.divergence) > _IDLE) & found.is_orthogonal
     x = jnp.where(is_spiky, run.sound.x, end.feedback.x_ba)
-    residual = inputs.y / setup.y_unit - inputs.A(x)
+    residual = inputs.missed(setup, inputs.A(x))
     division = Division.of(problem, attempt.call.denoiser)
     variances = division.by_rows(row_variances, residual, found.reach, problem.live_rows)
     variances = jnp.maximum(variances, is_spiky * run.sound.noise_var) + rounding(problem.y)
-    is_wild = (residual**2 > WILD**2 * variances) & inputs.live_rows & (run.iteration > 0)
+    is_wild = (residual**2 > WILD**2 * variances) & (run.iteration > 0)
     return inputs.whole_entries(is_wild)
 
 

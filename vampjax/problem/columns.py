@@ -65,8 +65,8 @@ def has_faint_area(A: Flat, key: Array) -> Array:
     shape = A.operator.input_shape
     width = math.ceil(_FEW_PROBES ** (1 / max(sum(side > 3 for side in shape), 1)))
     window = tuple(min(side, width) for side in shape)
-    energies = _mean_square(A, lambda index: A.adjoint(_signs(A, _draw(A, key, 1), index)), 1)
-    sums = lax.reduce_window(energies.reshape(shape), 0.0, lax.add, window, window, "VALID")
+    energies = jnp.sum(A.adjoint(A.probe(key)).reshape(-1, *shape) ** 2, 0)
+    sums = lax.reduce_window(energies, 0.0, lax.add, window, window, "VALID")
     return jnp.min(sums) < _FAINT * jnp.mean(sums)
 
 

@@ -113,6 +113,10 @@ class Inputs(struct.PyTreeNode):
         parts = self.A.parts[1]
         return jnp.tile(is_chosen.reshape(parts, -1).any(0), parts)
 
+    def missed(self, setup: Setup, fitted: Array) -> Array:
+        """What `fitted` leaves of y in the units of `setup`, also on the rows that it set aside."""
+        return jnp.where(self.live_rows, self.y / setup.y_unit - fitted, 0)
+
     def detected(self, setup: Setup) -> Readout:
         """`readout` row by row and in the units of `setup`, or else the y that it holds."""
         y, is_live = setup.problem.y, setup.problem.live_rows
