@@ -30,13 +30,23 @@ def test_the_next_sparse_frame_takes_under_half_the_iterations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["fijl", "fourier", "inpainting"])
+@pytest.mark.parametrize("kind", ["fijl", "fourier", "inpainting", "blur", "mri"])
 def test_the_next_picture_takes_under_half_the_iterations_and_is_as_good(kind):
     x = camera(128)
     later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
     A = vj.fijl(0, x.shape, 0.25, 10) if kind == "fijl" else imaging_operator(kind, 128, 0)
     cold, warm = _frames(A, x, later, vj.dncnn())
     assert warm.ok
+    assert warm.num_iters < cold.num_iters / 2
+    assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_next_sinogram_takes_under_half_the_iterations(data, seed):
+    x = small_image(data, seed, 96)
+    later = 1.01 * shift(x, (0.1, 0.05), order=1, mode="nearest")
+    cold, warm = _frames(imaging_operator("ct", 96, seed), x, later, vj.dncnn())
     assert warm.num_iters < cold.num_iters / 2
     assert nmse_db(warm.x, later) < nmse_db(cold.x, later) + 0.2
 
@@ -142,7 +152,7 @@ def test_each_member_of_a_batch_keeps_or_drops_its_own_start():
     cold = vj.solve(A, y, vj.wavelet())
     batch = jax.jit(jax.vmap(lambda x0: vj.solve(A, y, vj.wavelet(), x0=x0)))(np.stack([y, cold.x]))
     assert batch.ok.all()
-    assert batch.num_iters[1] < 0.6 * batch.num_iters[0]
+    assert batch.num_iters[1] < batch.num_iters[0] / 2
     assert max(nmse_db(found, x) for found in batch.x) < nmse_db(cold.x, x) + 0.5
 
 

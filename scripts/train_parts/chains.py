@@ -19,7 +19,7 @@ from vampjax.default import tuning
 from vampjax.default.admm import Point
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
-from vampjax.default.readings import ROUND, Drift, Holdout, Readings
+from vampjax.default.readings import ROUND, Drift, Holdout, Readings, RowGains
 from vampjax.default.search import SETTLING, Search
 from vampjax.denoisers.network import contrast
 from vampjax.operators.flat import choose
@@ -27,6 +27,7 @@ from vampjax.prior import PHASE_STEP
 from vampjax.problem.base import Problem
 from vampjax.problem.setup import Inputs
 from vampjax.problem.spectrum import bulk_gain
+from vampjax.problem.survey import survey
 from vampjax.training.batches import Pool
 
 _MOST_STEPS = 25
@@ -44,6 +45,7 @@ class Scan(NamedTuple):
     truth: Array
     holdout: Holdout
     search: Search
+    row_gains: RowGains
     doubt: Array
     searching: Array  # for this many iterations
     spread: Array  # of the whole picture that the patch is from
@@ -70,9 +72,10 @@ def _start(
     holdout = Holdout.of(inputs, residual, problem.live_rows, key)
     sizes = spread / setup.x_unit, pedestal / setup.x_unit
     readings = Readings.start(residual, one / 4, 0 * one)
-    drift = Drift(flat, residual, 0 * one, jnp.int32(0))
+    drift = Drift(flat, residual, 0 * one)
     state = State(Point(flat, flat, 0 * flat, one, one / 2, readings), drift, jnp.int32(0))
-    return Scan(problem, setup.flat(x), holdout, search, doubt, ROUND * rounds, *sizes), state
+    known = holdout, search, RowGains.of(problem, search.gain, survey(inputs.A, key).moment)
+    return Scan(problem, setup.flat(x), *known, doubt, ROUND * rounds, *sizes), state
 
 
 def start(kind: str, pool: Pool, rng: Rng) -> tuple[Scan, State]:
@@ -132,8 +135,7 @@ def _retuned(scan: Scan, state: State, point: Point, unfitted: Array) -> State:
     variance = (jnp.mean(jnp.var(planes, 1)) + scan.spread**2) / 2
     found = jnp.mean(dual**2) / point.level, variance, jnp.sum(problem.y**2)
     readings = readings.next(problem, scan.holdout, residual, unfitted, *found)
-    row_gain = search.gain * estimate.size / jnp.sum(problem.live_rows)
-    drift = state.drift.next(estimate, residual, scan.holdout, row_gain, state.age)
+    drift = state.drift.next(estimate, residual, scan.holdout, scan.row_gains, state.age)
     left = jnp.maximum(scan.searching - state.age, 0)
     tuned = point._replace(readings=readings).retuned(search, drift, left, scan.doubt, 0.0)
     return State(*choose(left > 0, (tuned, drift), (point, state.drift)), state.age + 1)

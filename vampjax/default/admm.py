@@ -2,7 +2,7 @@
 
 It has VAMP's fixed points, but is stable when single directions are measured far better than the
 average. It first leaves some rows out, by which `Search` sets the denoiser's level and the penalty.
-Then it takes them in at a higher level, cools, and answers with a mean of its estimates.
+Then it takes them in at a higher level, cools, and answers with a mean of its last iterates.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
-from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings
+from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings, RowGains
 from vampjax.default.search import DONE, Search
 from vampjax.default.wild import Judge, Rows
 from vampjax.denoisers.bounds import Bounded
@@ -111,7 +111,6 @@ class Admm(struct.PyTreeNode):
     setup: Setup
     call: Call
     reach: Array
-    is_local: Array
     peaks: Array  # their rows stay out until the search is over, and then if x does not show them
     is_signal: Array
     first: Array  # the iterations of earlier stages
@@ -119,7 +118,7 @@ class Admm(struct.PyTreeNode):
     first_residual: Array  # what that leaves of y
     spread: Array  # its mean square
     holdout: Holdout
-    row_gain: Array
+    row_gains: RowGains
     doubt: Array
     is_warm: Array
     method: Auto = struct.field(pytree_node=False)
@@ -143,7 +142,7 @@ class Admm(struct.PyTreeNode):
 
     @property
     def is_hasty(self) -> Array:
-        """Trials seek gains that so loose a tolerance gives up."""
+        """Trials, and more than a round of settling or heat, seek gains that `tol` gives up."""
         return self.is_warm & (self.call.tol >= tuning.GAIN)
 
     @property
@@ -153,11 +152,12 @@ class Admm(struct.PyTreeNode):
 
     def _since_heat(self, state: State) -> Array:
         """Iterations, negative until the heat is over. It gets a quarter of the reserve."""
-        return state.finishing - self.reserve // 4
+        length = self.reserve // 4
+        return state.finishing - jnp.where(self.is_hasty, jnp.minimum(length, ROUND), length)
 
     def _heat(self, state: State) -> Array:
         left, point = jnp.maximum(-self._since_heat(state), 0), state.point
-        early = heating.early(left, point.readings.contrast / point.level, self.is_hasty)
+        early = heating.early(left, point.readings.contrast / point.level)
         heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
@@ -190,6 +190,16 @@ class Admm(struct.PyTreeNode):
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
         return moved, steps, unfitted, errors
 
+    def _offer(self, point: Point, cooled: Array) -> Array:
+        """What enters the answer's mean.
+
+        The estimate jitters by a share of the level, which can be far more than y leaves open. The
+        fit has the same fixed point, and none of that jitter where A is strong.
+        """
+        if not getattr(self.call.denoiser, "is_unconstrained", False):
+            return point.estimate
+        return jnp.where(cooled > 0, self.setup.confine(point.fit), point.estimate)
+
     def _within_bounds(self, fit: Array, unfitted: Array) -> Array:
         """What `fit` leaves of y once clipped. Else it promises a misfit that x cannot reach."""
         # A sparse signal's zeros lie at its bound, so even a good fit of it is clipped throughout.
@@ -208,25 +218,20 @@ class Admm(struct.PyTreeNode):
         unfitted = jnp.where(self.is_warm & (t < ROUND), residual, unfitted)
         found = residual, unfitted, dual / point.level, contrast
         readings = readings.next(self.centred, tame, *found, self.spread, self.inputs.colours)
-        drift = state.drift.next(point.estimate, residual, tame, self.row_gain, t)
+        drift = state.drift.next(point.estimate, residual, tame, self.row_gains, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(
             size=drift.size * jnp.where(self.is_warm, (t >= 2 * ROUND) * tuning.WARM_DRIFT, 1)
         )
         state = state._replace(point=point._replace(readings=readings), drift=drift)
         left = self.call.max_iters - self.reserve - (self.first + t + 1)
-        state = _retune(state, left, self.is_hasty, self.doubt, self.prior)
-        wanted = jnp.maximum(point.level, state.search.level(state.point.readings))
-        has_risen = (state.point.level > 2 * wanted) & (state.search.phase < 0)
-        # Every rise is needed to leave a wrong support, or a stripe that a deblurring has absorbed.
-        has_risen &= self.prior.is_trained & ~self.is_local
-        return state._replace(drift=drift._replace(rises=drift.rises + has_risen))
+        return _retune(state, left, self.is_hasty, self.doubt, self.prior)
 
     def _judge(self, state: State, misfits: Array, heat: Array, t: Array) -> Rows:
         judge = Judge(self.inputs, self.reach, self.holdout.is_held, self.peaks, self.is_signal)
         # What the heat blurs is no reason to set a row aside, nor to let one back in.
         level = state.point.level * jnp.where(state.rows.is_wild, 1, jnp.maximum(heat, 1))
-        scales = state.point.readings.unseen, level * self.row_gain
+        scales = state.point.readings.unseen, level * self.row_gains.white
         return judge.rows(misfits, *scales, t, state.search.phase != DONE, state.finishing)
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
@@ -241,7 +246,7 @@ class Admm(struct.PyTreeNode):
 
         cooled = self._since_heat(state)
         count = jnp.maximum(cooled - 1, 0)
-        answer = recent_mean(state.answer, point.estimate, count)
+        answer = recent_mean(state.answer, self._offer(point, cooled), count)
         if self.prior.is_trained:
             state = state._replace(calm=state.calm.next(answer, cooled))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
@@ -249,9 +254,8 @@ class Admm(struct.PyTreeNode):
         change = jnp.minimum(jnp.mean((answer - state.answer) ** 2), state.calm.movement / ROUND**2)
         readings = state.point.readings
         # A rough guide: the larger of what the denoiser lets through and what unseen rows show.
-        mse = jnp.maximum(
-            readings.room * point.level, (readings.unseen - readings.noise_var) / self.row_gain
-        )
+        shown = (readings.unseen - readings.noise_var) / self.row_gains.white
+        mse = jnp.maximum(readings.room * point.level, shown)
         is_settled = (cooled >= 2 * ROUND) & (change <= tol * mse + rounding(answer))
         status = first_status(
             (~jnp.isfinite(point.fit).all(), Status.DIVERGED),
@@ -298,7 +302,7 @@ def start(
         Holdout.of(inputs, first_residual, problem.live_rows, key),
         bulk_gain(problem.A, key),
     )
-    row_gain = gain * flat.size / jnp.sum(problem.live_rows)
+    row_gains = RowGains.of(problem, gain, survey.moment)
     doubt = problem.learn_noise * jnp.sqrt(ratio(2, jnp.sum(holdout.is_held, dtype=gain.dtype)))
 
     guess, is_warm = driver.first_guess(setup, call, flat)
@@ -323,15 +327,15 @@ def start(
         )
         penalty = jnp.maximum(penalty, is_warm * ratio(misfit, level) / 2)
     point = Point(guess, guess, jnp.zeros_like(flat), zero, penalty, readings)
-    drift = Drift(guess, first_residual, zero, jnp.int32(0))
-    plan = Search.start(gain, has_emerged)
+    drift = Drift(guess, first_residual, zero)
+    spread = mean_over(first_residual**2, problem.live_rows)
+    found = flat, first_residual, spread, holdout, row_gains, doubt, is_warm
+    call = call.started(is_warm)
+    known = survey.reach, peaks, is_signal, run.iteration, *found
+    stage = Admm(inputs, setup, call, *known, method)
+    plan = Search.start(gain, has_emerged, stage.is_hasty)
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
-    spread = mean_over(first_residual**2, problem.live_rows)
-    found = flat, first_residual, spread, holdout, row_gain, doubt, is_warm
-    call = call.started(is_warm)
-    known = survey.reach, survey.is_local, peaks, is_signal, run.iteration, *found
-    stage = Admm(inputs, setup, call, *known, method)
     return stage, Loop.of(state, run)
 
 
@@ -340,7 +344,8 @@ def conclude(stage: Admm, state: State, run: Run) -> Run:
     critic, last = Prior(stage.call.denoiser, stage.setup), state.point
     # The level falls with the variance of an x that has faded, which may lack all that noise hides.
     rows = jnp.sum(stage.setup.problem.live_rows)
-    hidden = run.sound.noise_var * jnp.sqrt(2 / rows).astype(last.level.dtype) / stage.row_gain
+    hidden = run.sound.noise_var * jnp.sqrt(2 / rows).astype(last.level.dtype)
+    hidden /= stage.row_gains.white
     run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, hidden)))
     if not critic.knows_errors or stage.prior.knows_errors:
         return run

@@ -12,11 +12,9 @@ from vampjax.default import tuning
 from vampjax.prior import Prior
 
 
-def early(left: Array, contrast: Array, is_hasty: Array) -> Array:
+def early(left: Array, contrast: Array) -> Array:
     """With `left` hot iterations to go. `contrast` is the signal's variance over the level."""
     heat = tuning.QUENCHING ** -left.astype(contrast.dtype)
-    # A hasty solve would stop before it had recovered from all of that.
-    heat = jnp.where(is_hasty, jnp.sqrt(heat), heat)
     return jnp.minimum(heat, jnp.maximum(tuning.CEILING * contrast, 1))
 
 

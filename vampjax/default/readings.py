@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vampjax.default import tuning
 from vampjax.denoisers.planes import opponent_basis
 from vampjax.operators.flat import choose, ratio
 from vampjax.problem.base import Problem
@@ -65,6 +64,17 @@ def _mean_squares(misfits: Array, is_counted: Array, colours: int) -> Array:
     return robust_mean(planes**2, norms > 0).max(0)
 
 
+def _spare_bound(problem: Problem, misfit: Array, is_seen: Array) -> Array:
+    """The highest noise variance that any fit's `misfit` allows.
+
+    It cannot fit more rows than x has entries, so the noise of the others stays in it.
+    """
+    spare = jnp.maximum(jnp.sum(is_seen, dtype=misfit.dtype) - problem.A.live_columns, 0)
+    # Three standard errors down.
+    least = spare - 3 * jnp.sqrt(2 * spare)
+    return jnp.where(least > 0, ratio(jnp.sum(misfit**2, where=is_seen), least), jnp.inf)
+
+
 class Readings(NamedTuple):
     """`residual`, `room` and `share` are running means, since single iterations swing."""
 
@@ -75,7 +85,7 @@ class Readings(NamedTuple):
     contrast: Array  # the signal's variance, judged by the estimate's
     share: Array  # h·M/N, the share of the signal's directions that the fit takes from y
     fitted: Array  # the estimate's mean square error on the seen rows, by Mallows's Cp
-    most_noise: Array  # the highest noise variance that the unseen rows allow
+    most_noise: Array  # the highest noise variance that the unseen and the spare rows allow
 
     @classmethod
     def start(cls, residual: Array, room: Array, share: Array) -> "Readings":
@@ -111,7 +121,17 @@ class Readings(NamedTuple):
         # them swamps its misfit, and would pass for noise. The fit is free of that.
         seen, unseen = jnp.minimum(seen, bound), jnp.minimum(jnp.maximum(seen, unseen), bound)
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
-        noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen
+        # But where y gives the fit all of x, `seen` is only the denoiser's jitter.
+        noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen * (1 - self.share**2)
+        # Few held rows say little, and all of y is then the closer bound.
+        most_noise = jnp.minimum(
+            most_variance(unseen, jnp.sum(holdout.is_held) / colours),
+            most_variance(colours * spread, jnp.sum(problem.live_rows) / colours),
+        )
+        if problem.rate > 1:
+            # A held row may be the only one to see its part of x, which then passes for noise.
+            most = colours * _spare_bound(problem, unfitted, problem.live_rows & ~holdout.is_held)
+            noise_var, most_noise = jnp.minimum(noise_var, most), jnp.minimum(most_noise, most)
         noise_var = jnp.maximum(noise_var, problem.noise_var)
         leverage = 1 - jnp.sqrt(ratio(seen, unseen))
         share = leverage * jnp.sum(problem.live_rows) / problem.A.columns
@@ -125,12 +145,20 @@ class Readings(NamedTuple):
             contrast + problem.rounding_var,
             self.share + (jnp.minimum(share, 1) - self.share) / ROUND,
             seen + (2 * leverage - 1) * noise_var,
-            # Few held rows say little, and all of y is then the closer bound.
-            jnp.minimum(
-                most_variance(unseen, jnp.sum(holdout.is_held) / colours),
-                most_variance(colours * spread, jnp.sum(problem.live_rows) / colours),
-            ),
+            most_noise,
         )
+
+
+class RowGains(NamedTuple):
+    """A row's mean square for a signal of unit variance."""
+
+    white: Array
+    strong: Array  # for one along the directions that hold a white one's energy in y
+
+    @classmethod
+    def of(cls, problem: Problem, bulk_gain: Array, moment: Array) -> "RowGains":
+        """`moment` is the `Survey`'s."""
+        return cls(*jnp.stack([bulk_gain, moment]) * problem.A.columns / jnp.sum(problem.live_rows))
 
 
 class Drift(NamedTuple):
@@ -139,20 +167,18 @@ class Drift(NamedTuple):
     estimate: Array  # as the round began
     residual: Array
     size: Array  # a mean square
-    rises: Array  # how often it has sent the level back up
 
     def next(
-        self, estimate: Array, residual: Array, holdout: Holdout, row_gain: Array, t: Array
+        self, estimate: Array, residual: Array, holdout: Holdout, gains: RowGains, t: Array
     ) -> "Drift":
-        """`row_gain` is a row's mean square for a white signal of unit variance."""
         groups = jnp.stack([holdout.is_peer, holdout.is_held])
         seen, unseen = mean_over((residual - self.residual) ** 2, groups)
-        # What moves the seen rows too lies along strong directions, and is a tiny part of the move.
-        shown = jnp.maximum(unseen - seen, 0) / row_gain
-        size = jnp.maximum(jnp.mean((estimate - self.estimate) ** 2) - shown, 0)
-        # A level that falls moves x too, so it could be sent back up for ever.
-        size *= tuning.RELAPSE ** jnp.maximum(self.rises - 1, 0).astype(size.dtype)
-        return choose(t % ROUND == 0, Drift(estimate, residual, size, self.rises), self)
+        move = jnp.mean((estimate - self.estimate) ** 2)
+        # What moves the seen rows too lies along strong directions. A falling level does that, so
+        # where those hold nearly all of the move, the rest is its doing too.
+        strong = ratio(seen, gains.strong * move)
+        size = jnp.maximum(move * (1 - strong**2) - jnp.maximum(unseen - seen, 0) / gains.white, 0)
+        return choose(t % ROUND == 0, Drift(estimate, residual, size), self)
 
 
 class Calm(NamedTuple):

@@ -30,11 +30,14 @@ class Search(NamedTuple):
     gain: Array  # the mean eigenvalue of AᵀA, but for the few that stand out
 
     @classmethod
-    def start(cls, gain: Array, has_emerged: Array | bool) -> "Search":
+    def start(
+        cls, gain: Array, has_emerged: Array | bool, is_hasty: Array | bool = False
+    ) -> "Search":
         """A first guess in which the signal `has_emerged` needs no opening."""
         factors, none = jnp.ones(2, gain.dtype), gain + jnp.inf
         phase = jnp.where(has_emerged, SETTLING, _OPENING).astype(jnp.int32)
-        patience = jnp.where(has_emerged, 2 * ROUND + 1, ROUND).astype(jnp.int32)
+        settling = jnp.where(is_hasty, 1, 2) * ROUND + 1
+        patience = jnp.where(has_emerged, settling, ROUND).astype(jnp.int32)
         return cls(phase, none, none, patience, factors, gain)
 
     def level(self, readings: Readings, drift: Array | float = 0.0) -> Array:
@@ -54,10 +57,9 @@ class Search(NamedTuple):
         `doubt` is the relative standard error of a learned noise variance, and else 0.
         """
         # Noise that is fitted leaves less misfit, so a learned variance could talk itself down to
-        # nothing. Only a trial may show that under a third of the unseen misfit is noise.
-        noise_var = jnp.maximum(
-            readings.noise_var, (doubt > 0) * self.factors[0] * readings.unseen / 3
-        )
+        # nothing. Only trials and spare rows may put it under a third of the unseen misfit.
+        floor = jnp.minimum(self.factors[0] * readings.unseen / 3, readings.most_noise)
+        noise_var = jnp.maximum(readings.noise_var, (doubt > 0) * floor)
         # A penalty that is slightly high costs little, where a low one lets noise through.
         noise_var *= 1 + 2 * doubt
         # Noise that gets through leaves room too, so the fit's own freedom must also be watched.

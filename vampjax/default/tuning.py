@@ -8,8 +8,6 @@ CEILING = 1.0
 WARM_LEVEL = 0.03
 # Its lowest value, against the mean square by which a round moves x where no row sees it.
 DRIFT = 30.0
-# Under a trained net, a factor on that for each time but the first that it has doubled the level.
-RELAPSE = 0.1
 # The share of the drift that counts in a start from x0, whose rest is trusted more.
 WARM_DRIFT = 0.25
 # It falls by at most the first factor per iteration, and by the second once all rows have come in.

@@ -42,7 +42,7 @@ class DnCNNBank(struct.PyTreeNode):
     net: DnCNN = struct.field(pytree_node=False)
     params: Any
     limits: Array
-    is_trained = is_mirror_symmetric = True
+    is_trained = is_mirror_symmetric = is_unconstrained = True
 
     def _grey(self, noisy: Array, variance: Array) -> tuple[Array]:
         index = jnp.sum(jnp.sqrt(variance) > self.limits[:-1])

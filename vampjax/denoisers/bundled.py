@@ -71,7 +71,7 @@ class BundledDnCNN(struct.PyTreeNode):
     light: TrainedNet
     switch: Array | float = 1.3
     calmer: "BundledDnCNN | None" = None
-    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = True
+    is_trained = is_mirror_symmetric = is_phase_symmetric = is_scale_free = is_unconstrained = True
     takes_map = takes_grey = True
 
     @property

@@ -81,7 +81,7 @@ def _shrink(values: Array, variance: Array, axes: range, spacing: int, levels: i
 class Wavelet(struct.PyTreeNode):
     levels: int | None = struct.field(pytree_node=False)
     share: float = struct.field(pytree_node=False, default=1.0)  # of the threshold
-    is_scale_free = takes_map = takes_grey = True
+    is_scale_free = is_unconstrained = takes_map = takes_grey = True
 
     @property
     def steady(self) -> "Wavelet":
