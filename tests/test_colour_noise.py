@@ -80,5 +80,5 @@ def test_a_grey_picture_stored_as_rgb_deblurs_about_as_well_as_in_grey():
     A = vj.convolution(KERNEL, (64, 64))
     y = noisy(A(camera()), SIGMA)
     grey, rgb = vj.solve(A, y, vj.dncnn()), vj.solve(BLUR, np.dstack([y] * 3), vj.dncnn())
-    assert psnr(rgb.x[..., 0], camera()) > psnr(grey.x, camera()) - 0.5
+    assert psnr(rgb.x[..., 0], camera()) > psnr(grey.x, camera()) - 0.2
     assert_allclose(rgb.noise_var, 3 * SIGMA**2, rtol=0.25)

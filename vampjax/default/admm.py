@@ -17,7 +17,15 @@ from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
-from vampjax.default.readings import ROUND, Calm, Drift, Holdout, Readings, RowGains
+from vampjax.default.readings import (
+    ROUND,
+    Calm,
+    Drift,
+    Holdout,
+    Readings,
+    RowGains,
+    removed_variance,
+)
 from vampjax.default.search import DONE, Search
 from vampjax.default.wild import Judge, Rows
 from vampjax.denoisers.bounds import Bounded
@@ -210,8 +218,8 @@ class Admm(struct.PyTreeNode):
 
     def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
-        parts = jnp.stack([point.dual, point.estimate - self.flat])
-        dual, contrast = mean_over(parts**2, self.is_inside)
+        dual = removed_variance(point.dual, self.is_inside, self.inputs.colours)
+        contrast = mean_over((point.estimate - self.flat) ** 2, self.is_inside)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.rows.is_wild, self.holdout)
         # x0 may have been fitted to the held rows, so the first fits from it prove nothing there.

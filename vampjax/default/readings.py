@@ -64,6 +64,15 @@ def _mean_squares(misfits: Array, is_counted: Array, colours: int) -> Array:
     return robust_mean(planes**2, norms > 0).max(0)
 
 
+def removed_variance(dual: Array, is_inside: Array, colours: int) -> Array:
+    """What the denoiser took away. Luminance sets the level if most of that lies there."""
+    whole = mean_over(dual**2, is_inside)
+    if colours == 1:
+        return whole
+    luminance = jnp.sum(dual.reshape(-1, colours), 1) ** 2 / colours
+    return jnp.maximum(whole, mean_over(luminance, is_inside.reshape(-1, colours).any(1)))
+
+
 def _spare_bound(problem: Problem, misfit: Array, is_seen: Array) -> Array:
     """The highest noise variance that any fit's `misfit` allows.
 
