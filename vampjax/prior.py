@@ -51,6 +51,10 @@ class Prior(struct.PyTreeNode):
         return getattr(self.denoiser, "is_trained", False)
 
     @property
+    def is_unconstrained(self) -> bool:
+        return getattr(self.denoiser, "is_unconstrained", False)
+
+    @property
     def knows_errors(self) -> bool:
         return getattr(self.denoiser, "knows_errors", False)
 

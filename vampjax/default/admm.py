@@ -24,7 +24,7 @@ from vampjax.default.readings import (
     Holdout,
     Readings,
     RowGains,
-    removed_variance,
+    removed_and_kept,
 )
 from vampjax.default.search import DONE, Search
 from vampjax.default.wild import Judge, Rows
@@ -204,7 +204,7 @@ class Admm(struct.PyTreeNode):
         The estimate jitters by a share of the level, which can be far more than y leaves open. The
         fit has the same fixed point, and none of that jitter where A is strong.
         """
-        if not getattr(self.call.denoiser, "is_unconstrained", False):
+        if not self.prior.is_unconstrained:
             return point.estimate
         return jnp.where(cooled > 0, self.setup.confine(point.fit), point.estimate)
 
@@ -218,14 +218,14 @@ class Admm(struct.PyTreeNode):
 
     def _search(self, state: State, residual: Array, unfitted: Array, t: Array) -> State:
         point, readings = state.point, state.point.readings
-        dual = removed_variance(point.dual, self.is_inside, self.inputs.colours)
-        contrast = mean_over((point.estimate - self.flat) ** 2, self.is_inside)
+        varying, colours = point.estimate - self.flat, self.inputs.colours
+        denoised = removed_and_kept(point.dual, point.level, varying, self.is_inside, colours)
         readings = readings._replace(residual=jnp.where(t == 0, residual, readings.residual))
         tame = jax.tree.map(lambda rows: rows & ~state.rows.is_wild, self.holdout)
         # x0 may have been fitted to the held rows, so the first fits from it prove nothing there.
         unfitted = jnp.where(self.is_warm & (t < ROUND), residual, unfitted)
-        found = residual, unfitted, dual / point.level, contrast
-        readings = readings.next(self.centred, tame, *found, self.spread, self.inputs.colours)
+        found = residual, unfitted, *denoised
+        readings = readings.next(self.centred, tame, *found, self.spread, colours)
         drift = state.drift.next(point.estimate, residual, tame, self.row_gains, t)
         # The first round takes in what has changed since x0, so only the second shows a drift.
         drift = drift._replace(
@@ -341,7 +341,7 @@ def start(
     call = call.started(is_warm)
     known = survey.reach, peaks, is_signal, run.iteration, *found
     stage = Admm(inputs, setup, call, *known, method)
-    plan = Search.start(gain, has_emerged, stage.is_hasty)
+    plan = Search.start(gain, has_emerged, jnp.where(stage.is_hasty, 1, 2))
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))
     return stage, Loop.of(state, run)

@@ -64,13 +64,19 @@ def _mean_squares(misfits: Array, is_counted: Array, colours: int) -> Array:
     return robust_mean(planes**2, norms > 0).max(0)
 
 
-def removed_variance(dual: Array, is_inside: Array, colours: int) -> Array:
-    """What the denoiser took away. Luminance sets the level if most of that lies there."""
-    whole = mean_over(dual**2, is_inside)
-    if colours == 1:
-        return whole
-    luminance = jnp.sum(dual.reshape(-1, colours), 1) ** 2 / colours
-    return jnp.maximum(whole, mean_over(luminance, is_inside.reshape(-1, colours).any(1)))
+def removed_and_kept(
+    dual: Array, level: Array, varying: Array, is_inside: Array, colours: int
+) -> tuple[Array, Array]:
+    """The share of its `level` that the denoiser took away, and the variance that it left."""
+    removed = mean_over(dual**2, is_inside)
+    if colours > 1:
+        # Luminance sets the level if most of what was removed lies there.
+        weights = opponent_basis(colours)[:, 0].astype(dual.dtype)
+        luminance = jnp.sum(dual.reshape(-1, colours) * weights, 1)
+        removed = jnp.maximum(
+            removed, mean_over(luminance**2, is_inside.reshape(-1, colours).any(1))
+        )
+    return removed / level, mean_over(varying**2, is_inside)
 
 
 def _spare_bound(problem: Problem, misfit: Array, is_seen: Array) -> Array:
@@ -79,9 +85,23 @@ def _spare_bound(problem: Problem, misfit: Array, is_seen: Array) -> Array:
     It cannot fit more rows than x has entries, so the noise of the others stays in it.
     """
     spare = jnp.maximum(jnp.sum(is_seen, dtype=misfit.dtype) - problem.A.live_columns, 0)
-    # Three standard errors down.
-    least = spare - 3 * jnp.sqrt(2 * spare)
-    return jnp.where(least > 0, ratio(jnp.sum(misfit**2, where=is_seen), least), jnp.inf)
+    return most_variance(ratio(jnp.sum(misfit**2, where=is_seen), spare), spare)
+
+
+def _noise_limits(
+    problem: Problem, holdout: Holdout, unseen: Array, unfitted: Array, spread: Array, colours: int
+) -> tuple[Array | float, Array]:
+    """The highest noise variances that the spare rows allow, and that any rows do."""
+    # Few held rows say little, and all of y is then the closer bound.
+    most = jnp.minimum(
+        most_variance(unseen, jnp.sum(holdout.is_held) / colours),
+        most_variance(colours * spread, jnp.sum(problem.live_rows) / colours),
+    )
+    if problem.rate <= 1:
+        return jnp.inf, most
+    # A held row may be the only one to see its part of x, which then passes for noise.
+    by_spare = colours * _spare_bound(problem, unfitted, problem.live_rows & ~holdout.is_held)
+    return by_spare, jnp.minimum(most, by_spare)
 
 
 class Readings(NamedTuple):
@@ -132,16 +152,8 @@ class Readings(NamedTuple):
         # A fit leaves less than the noise, so `seen` shows up a noise variance given too low.
         # But where y gives the fit all of x, `seen` is only the denoiser's jitter.
         noise_var = jnp.sqrt(seen * unseen) if problem.learn_noise else seen * (1 - self.share**2)
-        # Few held rows say little, and all of y is then the closer bound.
-        most_noise = jnp.minimum(
-            most_variance(unseen, jnp.sum(holdout.is_held) / colours),
-            most_variance(colours * spread, jnp.sum(problem.live_rows) / colours),
-        )
-        if problem.rate > 1:
-            # A held row may be the only one to see its part of x, which then passes for noise.
-            most = colours * _spare_bound(problem, unfitted, problem.live_rows & ~holdout.is_held)
-            noise_var, most_noise = jnp.minimum(noise_var, most), jnp.minimum(most_noise, most)
-        noise_var = jnp.maximum(noise_var, problem.noise_var)
+        by_spare, most_noise = _noise_limits(problem, holdout, unseen, unfitted, spread, colours)
+        noise_var = jnp.maximum(jnp.minimum(noise_var, by_spare), problem.noise_var)
         leverage = 1 - jnp.sqrt(ratio(seen, unseen))
         share = leverage * jnp.sum(problem.live_rows) / problem.A.columns
         # The less of y is signal, the less of the signal's variance is in the estimate.

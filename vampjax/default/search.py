@@ -30,14 +30,11 @@ class Search(NamedTuple):
     gain: Array  # the mean eigenvalue of AᵀA, but for the few that stand out
 
     @classmethod
-    def start(
-        cls, gain: Array, has_emerged: Array | bool, is_hasty: Array | bool = False
-    ) -> "Search":
-        """A first guess in which the signal `has_emerged` needs no opening."""
+    def start(cls, gain: Array, has_emerged: Array | bool, rounds: Array | int = 2) -> "Search":
+        """A guess in which the signal `has_emerged` skips the opening, and settles for `rounds`."""
         factors, none = jnp.ones(2, gain.dtype), gain + jnp.inf
         phase = jnp.where(has_emerged, SETTLING, _OPENING).astype(jnp.int32)
-        settling = jnp.where(is_hasty, 1, 2) * ROUND + 1
-        patience = jnp.where(has_emerged, settling, ROUND).astype(jnp.int32)
+        patience = jnp.where(has_emerged, rounds * ROUND + 1, ROUND).astype(jnp.int32)
         return cls(phase, none, none, patience, factors, gain)
 
     def level(self, readings: Readings, drift: Array | float = 0.0) -> Array:

@@ -81,7 +81,7 @@ def end_admm(
     residual = (problem.y - estimated) * problem.live_rows
     is_cut = truncation.is_truncated(inputs.A, inputs.live_rows, problem, run.sound.x, residual)
     is_cut &= alignment.can_show(inputs.A, problem)
-    is_near |= clusters.absorbed(inputs, problem.y - estimated, is_new) & ~is_cut
+    is_near |= clusters.absorbed(inputs, residual, is_new) & ~is_cut
     is_suspect = clusters.to_leave_out(is_near, end.rows.is_wild, problem)
     has_clusters = jnp.any(is_suspect)
     variance = contradiction.variance(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from vampjax.default import heating
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.offsets import Offsets
-from vampjax.default.readings import ROUND, Holdout, Readings, removed_variance
+from vampjax.default.readings import ROUND, Holdout, Readings, removed_and_kept
 from vampjax.default.search import DONE, Search
 from vampjax.denoisers.fitted import valued
 from vampjax.driver import Call
@@ -69,9 +69,12 @@ def answer(
         problem, logs, (room, share) = prior.setup.problem, point.scalars[:2], point.scalars[2:]
         noisy, estimate = _alternate(prior, is_wild | holdout.is_held, point.noisy, logs)
         residual, level = problem.y - problem.A(estimate), jnp.exp(logs[0])
-        dual = removed_variance(point.noisy - estimate, is_inside, inputs.colours)
-        contrast = mean_over((estimate - settings.flat) ** 2, is_inside)
-        found = residual, residual, dual / level, contrast
+        dual, varying = point.noisy - estimate, estimate - settings.flat
+        found = (
+            residual,
+            residual,
+            *removed_and_kept(dual, level, varying, is_inside, inputs.colours),
+        )
         readings = Readings.start(residual, room, share).next(
             problem, holdout, *found, settings.spread, inputs.colours
         )

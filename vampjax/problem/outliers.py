@@ -19,8 +19,13 @@ def mean_over(values: Array, is_counted: Array) -> Array:
 
 
 def most_variance(mean_square: Array, count: Array) -> Array:
-    """The most that `count` Gaussian values allow: three standard errors up, in the logarithm."""
-    return mean_square * jnp.exp(3 * jnp.sqrt(2 / count)).astype(mean_square.dtype)
+    """The most that `count` Gaussian values allow: three standard errors up, in the cube root.
+
+    That of a mean square is nearly Gaussian (Wilson and Hilferty). Two values allow anything.
+    """
+    scatter = jnp.sqrt(2 / (9 * count)).astype(mean_square.dtype)
+    least = 1 - scatter * (scatter + 3)
+    return jnp.where(least > 0, mean_square / jnp.where(least > 0, least, 1) ** 3, jnp.inf)
 
 
 def ascending(values: Array) -> Array:
