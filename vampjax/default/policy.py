@@ -11,6 +11,7 @@ from vampjax import driver, verdict
 from vampjax.arguments import is_traced
 from vampjax.default import (
     acquittal,
+    blindness,
     borders,
     crowding,
     integration,
@@ -67,6 +68,14 @@ class _Runs(NamedTuple):
         return self.latest.stage
 
 
+class _Doubts(NamedTuple):
+    """What calls for a review of the solution."""
+
+    is_rough: Array  # its error bar is
+    has_zeros: Array  # y has
+    open_level: Array  # the squared error of a level that y leaves open, or 0
+
+
 _State = TypeVar("_State", Progress, _Runs)
 
 
@@ -87,8 +96,7 @@ def _mark(offered: Array, used: Array, state: Progress) -> Progress:
 
 
 @program(is_optimised=False)
-def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, Array, Array]:
-    """Also returns the squared error of a level that y leaves open, or 0, and if y has zeros."""
+def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, _Doubts]:
     setup, run = state.setup(inputs), state.run
     is_examined = verdict.is_ok(run) & (run.iteration > 0)
     clipping = saturation(inputs, setup)
@@ -98,7 +106,8 @@ def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, A
     solution = verdict.solution(inputs, setup, run, calibrated, state.is_wild)
     open_level = jnp.where(is_examined & solution.ok, open_level, 0)
     has_zeros = zeros.are_present(inputs, setup) & (run.iteration > 0)
-    return solution.replace(shift=state.shift), open_level, has_zeros
+    is_rough = ~solution.calibrated & (run.sound.number > 0)
+    return solution.replace(shift=state.shift), _Doubts(is_rough, has_zeros, open_level)
 
 
 def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
@@ -154,7 +163,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     view = inputs.A.replace(operator=None)
     ends = state.is_admm, state.lessons.variance, state.vamp, state.admm, state.run.sound
     ending = Ending(view, state.is_gross, state.is_wild, *ends)
-    solution, open_level, has_zeros = _finish(inputs, found, state)
-    solution = zeros.reviewed(inputs, call, state, solution, has_zeros)
-    solution = level.reviewed(inputs, call, state, solution, open_level)
+    solution, doubts = _finish(inputs, found, state)
+    solution = blindness.widened(inputs, call, state, solution, doubts.is_rough)
+    solution = zeros.reviewed(inputs, call, state, solution, doubts.has_zeros)
+    solution = level.reviewed(inputs, call, state, solution, doubts.open_level)
     return limits.reviewed(inputs, call, state, solution), ending

@@ -36,7 +36,7 @@ class Survey(NamedTuple):
 
     def hides_error_of(self, A: Flat, x: Array) -> Array:
         """Whether it gathers at the frequencies that A misses, as a smooth x's does."""
-        return self.keeps_smooth & _is_smooth(A, x)
+        return self.keeps_smooth & is_smooth(A, x)
 
 
 def central_point(A: Flat) -> Array:
@@ -45,7 +45,7 @@ def central_point(A: Flat) -> Array:
     return (jnp.arange(A.columns) == centre).astype(A.gain.dtype)
 
 
-def _is_smooth(A: Flat, signal: Array, floor: Array | float = 0.0) -> Array:
+def is_smooth(A: Flat, signal: Array, floor: Array | float = 0.0) -> Array:
     """Whether its neighbours correlate by over a half, with white noise of energy `floor` added."""
     field = signal.reshape(A.parts[0], A.operator.input_shape[0], -1)
     field -= jnp.mean(field, (1, 2), keepdims=True)
@@ -90,7 +90,7 @@ def _mixing(
     moment = ratio(jnp.sum(response**2), jnp.sum(signal * response))
     rounding = jnp.finfo(box.dtype).eps * jnp.sum(blurred**2)
     # Blocks have a gain of their own for their means.
-    keeps_smooth = _is_smooth(A, _scattered(box, blurred), rounding) & (partition is None)
+    keeps_smooth = is_smooth(A, _scattered(box, blurred), rounding) & (partition is None)
     smooth_gain = ratio(jnp.sum(box * blurred), jnp.sum(A.confine(box) ** 2))
     is_high_pass = (smooth_gain < _HIGH_PASS) & ~is_pointwise
     return is_even, is_pointwise, is_local, keeps_smooth, is_high_pass, moment
