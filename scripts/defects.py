@@ -13,9 +13,9 @@ import numpy as np
 import scipy.ndimage
 from blurs import KERNELS, spotlit
 from numpy.random import Generator
-from scipy.sparse.linalg import LinearOperator, lsqr
 from support.problems import coil_maps, psnr, smooth_phase
 from support.results import print_table
+from support.ridge import best_ridge_psnr
 from support.silence import SIDE, TALLY, from_command_line, tally
 
 import vampjax as vj
@@ -129,21 +129,6 @@ CROPS = {"an object wider than x and the detector": 1, "an object wider than x a
 def measure(instrument: Instrument, rng: Generator) -> np.ndarray:
     A, x = instrument.scene or (instrument.A, instrument.x)
     return np.asarray(vj.measure(int(rng.integers(2**31)), A, x, instrument.snr)[0])
-
-
-def best_ridge_psnr(A: vj.Operator, y: np.ndarray, x: np.ndarray) -> float:
-    """About the best constant."""
-    ones = np.ravel(A(np.ones_like(x)))
-    level = np.vdot(ones, y) / np.vdot(ones, ones)
-    products = (
-        lambda v: np.ravel(A(v.reshape(x.shape).astype(x.dtype))),
-        lambda u: np.ravel(A.adjoint(u.reshape(y.shape).astype(x.dtype))),
-    )
-    matrix = LinearOperator((y.size, x.size), *products, dtype=x.dtype)
-    gain = np.std(matrix.H @ np.random.default_rng(0).standard_normal(y.size))
-    centred = y.ravel() - level * ones
-    fits = (lsqr(matrix, centred, damp * gain, iter_lim=50)[0] for damp in np.logspace(-1.5, 1, 6))
-    return max(psnr(level + fit.reshape(x.shape), x) for fit in fits)
 
 
 def solve(make: Callable, defect: Defect | None, picture: np.ndarray, seed: int) -> dict:
