@@ -29,6 +29,7 @@ from vampjax.default.readings import (
 from vampjax.default.search import DONE, Search
 from vampjax.default.wild import Judge, Rows
 from vampjax.denoisers.bounds import Bounded
+from vampjax.denoisers.divergence import sign_probe
 from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Loop, Report, Run
 from vampjax.operators.flat import choose, ratio
@@ -169,10 +170,8 @@ class Admm(struct.PyTreeNode):
         heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
-    def _alternate(
-        self, state: State, heat: Array, t: Array
-    ) -> tuple[Point, Array, Array, Array | None]:
-        setup, centred, prior, flat = self.setup, self.centred, self.prior, self.flat
+    def _alternate(self, state: State, heat: Array, t: Array) -> tuple[Point, Array, Array]:
+        centred, prior, flat = self.centred, self.prior, self.flat
         is_finishing, point = state.search.phase == DONE, state.point.heated(heat)
         weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
 
@@ -189,14 +188,10 @@ class Admm(struct.PyTreeNode):
         noisy = fit + point.dual + overshoot * (fit - point.estimate)
         # A net's own artefacts build up, unless a new view keeps them moving. The search repeats
         # its round of views, since new phases would pass for a drift.
-        turn = jnp.where(is_finishing, t, t % ROUND)
-        if prior.knows_errors:
-            estimate, errors = map(setup.confine, prior.with_errors(noisy, level, turn)[:2])
-        else:
-            estimate, errors = prior(noisy, level, turn), None
+        estimate = prior(noisy, level, jnp.where(is_finishing, t, t % ROUND))
         level = jnp.where(is_finishing, state.point.level, level)
         moved = state.point._replace(fit=fit, estimate=estimate, dual=noisy - estimate, level=level)
-        return moved, steps, unfitted, errors
+        return moved, steps, unfitted
 
     def _offer(self, point: Point, cooled: Array) -> Array:
         """What enters the answer's mean.
@@ -244,7 +239,7 @@ class Admm(struct.PyTreeNode):
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
         t, tol, heat = run.iteration - self.first, self.call.tol, self._heat(state)
-        point, steps, unfitted, errors = self._alternate(state, heat, t)
+        point, steps, unfitted = self._alternate(state, heat, t)
         reachable = self._within_bounds(state.point.fit, unfitted)
         state = state._replace(point=point)
         residual = self.centred.y - self.centred.A(point.estimate - self.flat)
@@ -253,8 +248,7 @@ class Admm(struct.PyTreeNode):
         state = choose(state.search.phase == DONE, finished, searched)
 
         cooled = self._since_heat(state)
-        count = jnp.maximum(cooled - 1, 0)
-        answer = recent_mean(state.answer, self._offer(point, cooled), count)
+        answer = recent_mean(state.answer, self._offer(point, cooled), jnp.maximum(cooled - 1, 0))
         if self.prior.is_trained:
             state = state._replace(calm=state.calm.next(answer, cooled))
             answer = jnp.where(state.calm.is_over, state.calm.answer, answer)
@@ -272,10 +266,8 @@ class Admm(struct.PyTreeNode):
             ((tol > 0) & is_settled, Status.CONVERGED),
         )
         record = History(point.level, mse, steps, mse, None)
-        known = run.sound.errors
-        errors = known if errors is None or known is None else recent_mean(known, errors, count)
         is_sound = status <= Status.CONVERGED.value
-        report = Report(answer, readings.noise_var, record, status, is_sound, errors)
+        report = Report(answer, readings.noise_var, record, status, is_sound, run.sound.errors)
         rows = self._judge(state, jnp.stack([residual, unfitted]), heat, t)
         return state._replace(answer=answer, rows=rows), report
 
@@ -348,15 +340,17 @@ def start(
 
 
 def conclude(stage: Admm, state: State, run: Run) -> Run:
-    """Complete the error bar, and ask for the errors of x if the steady form predicts none."""
+    """Complete the error bar, and ask the denoiser where the errors of x lie."""
     critic, last = Prior(stage.call.denoiser, stage.setup), state.point
     # The level falls with the variance of an x that has faded, which may lack all that noise hides.
     rows = jnp.sum(stage.setup.problem.live_rows)
     hidden = run.sound.noise_var * jnp.sqrt(2 / rows).astype(last.level.dtype)
     hidden /= stage.row_gains.white
     run = run._replace(sound=run.sound._replace(mse=jnp.fmax(run.sound.mse, hidden)))
-    if not critic.knows_errors or stage.prior.knows_errors:
+    if not critic.knows_errors:
         return run
-    level = last.level * heating.last(stage.prior, state.search.factors)
-    errors = stage.setup.confine(critic.with_errors(last.estimate + last.dual, level)[1])
+    # It can judge only white noise, and the stage's own lacks the frequencies that A does not see.
+    white = sign_probe(jax.random.fold_in(stage.call.subkey("method"), 5), run.sound.x)
+    noisy = run.sound.x + jnp.sqrt(last.level) * stage.setup.confine(white)
+    errors = stage.setup.confine(critic.with_errors(noisy, last.level)[1])
     return run._replace(sound=run.sound._replace(errors=errors))

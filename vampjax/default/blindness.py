@@ -101,7 +101,7 @@ def _unseen(waves: _Waves, found: Iterate, most_steps: Array, key: Array) -> tup
         x = waves.signal(size[0] * signs)
         return x, waves.of(A.adjoint(A(x) + size[1] * noise))
 
-    sizes = jnp.stack([jnp.ones_like(deviations), deviations]), jnp.arange(2) * jnp.sqrt(noise_var)
+    sizes = jnp.stack([jnp.sign(deviations), deviations]), jnp.arange(2) * jnp.sqrt(noise_var)
     (_, drawn), (gains, seen) = lax.map(respond, sizes)
     # The preconditioner, which is exact for a convolution. It must not stress what A half sees.
     passed = deviations**2 * jnp.sqrt(waves.smoothed(gains**2, _BAND))
@@ -142,7 +142,7 @@ def _widen(inputs: Inputs, call: Call, state: Progress, solution: Solution) -> S
         return solution.replace(mse=mse)
     places = waves.smoothed(missed.reshape(waves.layout) ** 2, _PATCH)
     places = setup.confine(places.ravel()).reshape(-1, *setup.shape).sum(0)
-    added = jnp.where(mse > solution.mse, 1 - ratio(solution.mse, mse), 0)
+    added = ratio(unseen, unseen + run.sound.mse)
     shares = solution.error_shares * (1 - added + added * ratio(places, jnp.mean(places)))
     return solution.replace(mse=mse, error_shares=shares / jnp.mean(shares))
 
