@@ -27,6 +27,14 @@ def deep(pixels):
     return pixels.astype(np.uint16) * 257
 
 
+def with_palette(pixels):
+    """Pillow's own `quantize` may merge colours."""
+    height, width, _ = pixels.shape
+    image = Image.frombytes("P", (width, height), bytes(range(height * width)))
+    image.putpalette(pixels.tobytes())
+    return image
+
+
 def tiff(pixels):
     buffer = io.BytesIO()
     tifffile.imwrite(buffer, pixels)
@@ -43,7 +51,7 @@ def tiff(pixels):
         ("grey as colour.bmp", Image.fromarray(GREY).convert("RGB"), GREY),
         ("alpha.png", Image.fromarray(GREY).convert("LA"), GREY),
         ("rgba.png", Image.fromarray(COLOUR).convert("RGBA"), COLOUR),
-        ("palette.png", Image.fromarray(COLOUR).quantize(), COLOUR),
+        ("palette.png", with_palette(COLOUR), COLOUR),
         ("16 colour.png", imagecodecs.png_encode(deep(COLOUR) + 1), COLOUR + 1 / 257),
         ("16 colour.tif", tiff(deep(COLOUR) + 1), COLOUR + 1 / 257),
         ("double.tif", tiff(GREY / 255), GREY),
