@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 import scipy.fft
 from common import camera
 from complete import KINDS, restore
@@ -28,8 +29,12 @@ def test_least_squares_leaves_enough_to_bound_the_noise_if_rows_are_spare(rows):
     misfits = noises - matrix @ np.linalg.lstsq(matrix, noises)[0]
     problem = _problem(matrix, np.float32(noises[:, 0]))
     bounds = jax.vmap(lambda misfit: _spare_bound(problem, misfit, problem.live_rows))(misfits.T)
-    assert bounds.min() > 1
-    assert np.isinf(bounds).all() if rows < 60 else np.median(bounds) < 3
+    if rows <= 50:
+        assert np.isinf(bounds).all()
+        return
+    exact = np.sum(misfits**2, 0) / scipy.stats.chi2.ppf(scipy.stats.norm.cdf(-3), rows - 50)
+    assert np.all(bounds > exact)
+    assert np.all(bounds < (1.5 if rows < 60 else 1.01) * exact)
 
 
 @pytest.mark.parametrize(("is_seen", "share"), [(True, 0), (False, 1)])
