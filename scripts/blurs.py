@@ -34,8 +34,9 @@ WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
 # The share of the picture that is not black.
 LIT = {"photon noise": 1, "photon noise, 80% black": 0.2}
 FILLS = {"patches of 1000": 1000, "patches of 2": 2}
+GLARE = "such a crop, through a lens with glare"
 # Whether the picture loses its rim after a blur that sees darkness beyond it.
-CROPPED = {"a crop of a larger scene": True, "darkness beyond the borders": False}
+CROPPED = {"a crop of a larger scene": True, GLARE: True, "darkness beyond the borders": False}
 ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS, *CROPPED
 AS_RGB = "a grey picture stored as RGB"
 
@@ -73,11 +74,17 @@ def patched(y: np.ndarray, value: float, count: int, rng: np.random.Generator) -
     return y
 
 
+def with_glare(kernel: np.ndarray) -> np.ndarray:
+    """A third of the light goes into a halo that reaches 40 pixels."""
+    halo = 1 / (1 + np.sum((np.indices((81, 81)) - 40) ** 2, 0) / 8**2)
+    return 2 / 3 * np.pad(kernel / kernel.sum(), 40 - REACH) + halo / halo.sum() / 3
+
+
 def deblur(error: str, x: np.ndarray, seed: int) -> dict:
     rng = np.random.default_rng(seed)
     size, sigma = rng.uniform(1, 2), 0.003 * 7 ** rng.random()
     shapes = (KERNELS[seed % len(KERNELS)](size * gain) for gain in (1, WIDENING.get(error, 1)))
-    true, assumed = (shape / shape.sum() for shape in shapes)
+    true, assumed = (with_glare(k) if error == GLARE else k / k.sum() for k in shapes)
     x, noise = spotlit(x, LIT.get(error, 1)), rng.standard_normal(x.shape)
     noise = scipy.ndimage.gaussian_filter(noise, SMOOTHING.get(error, 0), mode="wrap")
     if error == "stars":

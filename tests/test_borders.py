@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.ndimage
-from blurs import KERNELS, best_ridge_psnr
+import scipy.signal
+from blurs import KERNELS, best_ridge_psnr, with_glare
 from common import camera
+from instruments import scan
 from numpy.testing import assert_array_equal
 from support.problems import psnr
 
@@ -75,6 +77,19 @@ def test_a_band_pass_filter_is_no_blur():
     x, narrow, wide = camera()[INNER], KERNELS[0](1), KERNELS[0](2)
     A = vj.convolution(narrow / narrow.sum() - wide / wide.sum(), x.shape)
     assert not left_out(A, A(x)).any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_missing_wedge_is_no_blur(seed):
+    assert not left_out(*scan("a missing wedge", camera(128), seed)).any()
+
+
+def test_a_long_tail_costs_no_rows():
+    kernel = with_glare(KERNELS[0](1.5))
+    y = noisy(scipy.signal.fftconvolve(camera(256), kernel, "same")[64:-64, 64:-64])
+    is_out = left_out(vj.convolution(kernel, y.shape), y)
+    assert is_out[0].all()
+    assert not is_out[8:-8, 8:-8].any()
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ x would explain the seam by ringing far into the picture, and leave little resid
 import math
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,8 +47,9 @@ def _sound_rows(inputs: Inputs, survey: Survey) -> Array:
         middle = layout[axis] // 2 * round(shape[axis] / layout[axis])
         return lax.broadcasted_iota(int, shape, axis).ravel() < middle
 
-    signals = jnp.stack([*map(first_half, _axes(A)), jnp.ones(A.columns, bool)])
-    *responses, whole = lax.map(A, signals.astype(problem.y.dtype))
+    picture = jax.image.resize(problem.y.reshape(layout), shape, "nearest").ravel()
+    signals = jnp.stack([*map(first_half, _axes(A)), jnp.ones(A.columns, bool), picture])
+    *responses, whole, control = lax.map(A, signals)
 
     def examine(axis: int, response: Array) -> tuple[Array, Array]:
         def along(values: Array) -> Array:
@@ -57,7 +59,10 @@ def _sound_rows(inputs: Inputs, survey: Survey) -> Array:
         halves = mean_over(jnp.stack([along(response).T, along(whole - response).T]), is_live.T)
         lines = Lines(along(problem.y), is_live, halves, problem.rounding_var)
         places = lax.broadcasted_iota(int, layout, axis).ravel()
-        return lines.contradict_model(), lines.reach_out()[places]
+        # Under a filter that is no blur, such as a wedge, even A's own picture would fail.
+        tried = jnp.stack([lines.values, along(control)])
+        real, own = jax.vmap(lambda values: lines._replace(values=values).contradict_model())(tried)
+        return real & ~own, lines.reach_out()[places]
 
     is_wrong, rows = map(jnp.stack, zip(*map(examine, _axes(A), responses), strict=True))
     # What is wrong along one axis is so along the others, even where their ends look alike.

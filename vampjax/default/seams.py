@@ -17,6 +17,8 @@ from vampjax.problem.outliers import robust_mean
 
 # A row with less than this share of its kernel outside tells more than it spoils.
 _OUTSIDE = 0.03
+# A tail's height and its slope, against the kernel's peak. x takes up so soft a seam calmly.
+_TAIL, _TAIL_SLOPE = 0.15, 0.05
 # The misfit of A's account against another's, per degree of freedom. A right one reaches 1.3.
 _WORSE = 1.5
 # A thinner frame around a picture can look like a wrong border.
@@ -86,9 +88,14 @@ class Lines(NamedTuple):
         return is_low_pass & (goes_on | is_dark)
 
     def reach_out(self) -> Array:
-        """The entries of a line whose kernel does, judged by the blurred step in its middle."""
+        """The entries of a line whose kernel's core does. A long tail would cost most of y."""
         side, middle = self.values.shape[1], self._middle
-        is_seen = jnp.abs(ratio(self.halves, self.halves.sum(0))) > _OUTSIDE
-        first = jnp.sum(is_seen[0, middle : middle + side // 4])
-        last = jnp.sum(is_seen[1, middle - side // 4 : middle])
+        shares, depths = ratio(self.halves, self.halves.sum(0)), np.arange(side // 4 + 2)
+        # The blurred step in the middle shows the kernel's share beyond either end, at each depth.
+        outside = jnp.stack([shares[0, middle + depths], shares[1, middle - 1 - depths]])
+        taps = jnp.diff(outside)
+        peak = jnp.maximum(jnp.abs(taps).max(), jnp.abs(1 - outside[:, 0].sum()))
+        is_core = jnp.abs(taps[:, :-1]) > _TAIL * peak
+        is_core |= jnp.abs(jnp.diff(taps)) > _TAIL_SLOPE * peak
+        first, last = jnp.max((is_core & (jnp.abs(outside[:, :-2]) > _OUTSIDE)) * depths[1:-1], 1)
         return (jnp.arange(side) < first) | (jnp.arange(side) >= side - last)
