@@ -52,6 +52,9 @@ class Trend(NamedTuple):
         stalled = jnp.where(held > (1 - tol) * self.lowest, self.stalled + 1, 0)
         return Trend(v_ab, jnp.minimum(self.lowest, held), growth, stalled)
 
+    def has_stopped(self, caution: float) -> Array:
+        return self.stalled >= _PATIENCE * caution
+
 
 def judge(
     message: Message,
@@ -70,7 +73,7 @@ def judge(
     (estimate, divergence), v_ab = denoised, message.v_ab
     is_bounded = trend.growth <= _SOUND_GROWTH * caution
     is_settled = change <= tol / caution**2 * mse + rounding(estimate)
-    is_settled |= trend.stalled >= _PATIENCE * caution
+    is_settled |= trend.has_stopped(caution)
     status = first_status(
         (~((v_ab > 0) & jnp.isfinite(v_ab) & jnp.isfinite(message.x_ab).all()), Status.BREAKDOWN),
         (trend.growth > _DIVERGED_GROWTH, Status.DIVERGED),

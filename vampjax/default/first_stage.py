@@ -34,7 +34,7 @@ def start_vamp(
     inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto
 ) -> tuple[vamp.Vamp, Loop]:
     setup, call = state.setup(inputs), restart.without_x0(call, state.is_x0_dropped)
-    return vamp.start(setup, call, method, fresh_run(setup, call, state.run.capacity))
+    return vamp.start(setup, found, call, method, fresh_run(setup, call, state.run.capacity))
 
 
 @program(is_optimised=False)

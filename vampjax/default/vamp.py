@@ -11,6 +11,7 @@ from vampjax.default import restart
 from vampjax.default.auto import Auto, AutoState
 from vampjax.default.onsager import Audit, denoise_blocks
 from vampjax.denoisers.divergence import extrinsic, inside_unit
+from vampjax.denoisers.rescaled import is_separable
 from vampjax.driver import Call, Iterate, Loop, Report, Run
 from vampjax.error_bar import Forecast, Measurement, checked_error, squared_error
 from vampjax.linear.base import Feedback, Message
@@ -19,7 +20,8 @@ from vampjax.prior import Prior
 from vampjax.problem.base import Problem
 from vampjax.problem.division import Division
 from vampjax.problem.setup import Setup
-from vampjax.solution import History, Status
+from vampjax.problem.survey import Survey
+from vampjax.solution import RUNNING, History, Status
 from vampjax.stopping import Trend, judge, recent_mean
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
@@ -31,6 +33,8 @@ _RISE, _HIDDEN = 1.12, 4.0
 _NOISE_SHARE = 0.3
 # Of v_AB, from one view to the next.
 _JITTER = 0.05
+# Of a picture's variance. A larger error is smooth too, and A must mix its frequencies.
+_FINE = 0.1
 
 
 class State(NamedTuple):
@@ -105,6 +109,7 @@ class Vamp(struct.PyTreeNode):
     call: Call
     probe: Array
     is_warm: Array
+    keeps_smooth: Array  # A does, and the denoiser is one for pictures
     method: Auto = struct.field(pytree_node=False)
 
     def step(self, state: State, run: Run) -> tuple[State, Report]:
@@ -147,7 +152,11 @@ class Vamp(struct.PyTreeNode):
         may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
         judged = estimate, mean(divergence)
         status, is_sound = judge(message, judged, trend, change, mse, tol, may_stop, caution)
-        status = jnp.where(model_holds, status, Status.DIVERGED.value)
+        is_stuck = (trend.stalled > 0) | (status == Status.CONVERGED.value)
+        is_stuck &= self.keeps_smooth & (mse > _FINE * jnp.var(answer))
+        # v_AB may also come to rest too high to be sound, and too low to count as divergence.
+        is_stuck |= may_stop & trend.has_stopped(caution) & (status == RUNNING)
+        status = jnp.where(model_holds & ~is_stuck, status, Status.DIVERGED.value)
 
         feedback = Feedback(t + 1, x_ba, estimate, divergence, forecast.v_ba)
         record = History(mean(v_ab), message.v_ba, jnp.int32(message.steps), mse, None)
@@ -158,7 +167,7 @@ class Vamp(struct.PyTreeNode):
         return State(state.linear, *found, state.is_surfacing, state.is_misled, audit), report
 
 
-def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]:
+def start(setup: Setup, survey: Survey, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]:
     division = Division.of(setup.problem, call.denoiser)
     origin, zero, key = run.sound.x, run.sound.mse, call.subkey("method")
     linear = division.each(lambda part: method.init(part, key, run.capacity))
@@ -181,7 +190,9 @@ def start(setup: Setup, call: Call, method: Auto, run: Run) -> tuple[Vamp, Loop]
         Audit.start(zero),
     )
     probe = Prior(call.denoiser, setup).probe(call.subkey("divergence"))
-    return Vamp(setup, call.started(is_warm), probe, is_warm, method), Loop.of(state, run)
+    keeps_smooth = survey.keeps_smooth & (not is_separable(call.denoiser))
+    stage = Vamp(setup, call.started(is_warm), probe, is_warm, keeps_smooth, method)
+    return stage, Loop.of(state, run)
 
 
 def conclude(state: State, run: Run) -> Run:
