@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
+from support.problems import psnr
 
 import vampjax as vj
-from support.problems import psnr
 
 
 def best_ridge_psnr(

@@ -27,8 +27,10 @@ from vampjax.solution import Solution
 _LEFT = 0.7
 # The solve's own CG steps for each one here, and the least number of these.
 _THRIFT, _FEWEST_STEPS = 12, 8
-# The sides of the boxes that smooth a probe's response, and the draw's error.
-_BAND, _PATCH = 3, 9
+# The reach of the boxes that smooth a probe's response, and the draw's error.
+_BAND, _PATCH = 1, 3
+# Of the error map, follows the draw's error. The rest allows for the scatter of one draw.
+_PLACED = 0.8
 
 
 class _Waves(NamedTuple):
@@ -73,11 +75,12 @@ class _Waves(NamedTuple):
         steps = (jnp.sum(jnp.diff(fields, axis=axis) ** 2, (0, -1)) for axis in self.axes)
         return jnp.asarray(sum(jnp.sum(jnp.sqrt(squares)) for squares in steps))
 
-    def smoothed(self, fields: Array, side: int) -> Array:
+    def smoothed(self, fields: Array, reach: int, beyond: str) -> Array:
+        fields = jnp.pad(fields, [(0, 0), *[(reach, reach)] * len(self.axes), (0, 0)], beyond)
         for axis in self.axes:
-            fields = jnp.mean(
-                jnp.stack([jnp.roll(fields, k - side // 2, axis) for k in range(side)]), 0
-            )
+            side = self.layout[axis]
+            shifted = [lax.slice_in_dim(fields, k, k + side, 1, axis) for k in range(2 * reach + 1)]
+            fields = jnp.mean(jnp.stack(shifted), 0)
         return fields
 
 
@@ -91,20 +94,19 @@ class _Loop(NamedTuple):
 def _unseen(waves: _Waves, found: Iterate, most_steps: Array, key: Array) -> tuple[Array, Array]:
     """The mean squared error, and what was missed of the draw. It ends once below `found.mse`."""
     problem, deviations, noise_var = waves.setup.problem, waves.deviations(found.x), found.noise_var
-    A, draws = (
-        problem.A,
-        jax.random.rademacher(key, (found.x.size + problem.A.rows,), found.x.dtype),
-    )
-    signs, noise = draws[: found.x.size].reshape(waves.layout), draws[found.x.size :]
+    A = problem.A
+    draws = jax.random.rademacher(key, (A.columns + A.rows,), found.x.dtype)
+    signs, noise = draws[: A.columns].reshape(waves.layout), draws[A.columns :]
 
     def respond(size: tuple[Array, Array]) -> tuple[Array, Array]:
         x = waves.signal(size[0] * signs)
         return x, waves.of(A.adjoint(A(x) + size[1] * noise))
 
+    # The probe has no level either, whose gain can be thousands of times its neighbours'.
     sizes = jnp.stack([jnp.sign(deviations), deviations]), jnp.arange(2) * jnp.sqrt(noise_var)
     (_, drawn), (gains, seen) = lax.map(respond, sizes)
     # The preconditioner, which is exact for a convolution. It must not stress what A half sees.
-    passed = deviations**2 * jnp.sqrt(waves.smoothed(gains**2, _BAND))
+    passed = deviations**2 * jnp.sqrt(waves.smoothed(gains**2, _BAND, "wrap"))
     scales = lax.rsqrt(passed + noise_var + found.mse / problem.rate)
     start, own = cold_start(scales * deviations * seen), waves.variation(found.x)
     rounding = (100 * jnp.finfo(own.dtype).eps) ** 2 * jnp.sum(start.residual**2)
@@ -121,12 +123,11 @@ def _unseen(waves: _Waves, found: Iterate, most_steps: Array, key: Array) -> tup
         estimate = loop.estimate + lengths.a * move
         # The draw is taken to be as busy as the truth once their estimates vary as much.
         growth = ratio(own, waves.variation(estimate)) ** 2
-        return _Loop(
-            cg, estimate, _LEFT * growth * jnp.mean((estimate - drawn) ** 2), loop.steps + 1
-        )
+        mse = _LEFT * growth * jnp.mean((estimate - drawn) ** 2)
+        return _Loop(cg, estimate, mse, loop.steps + 1)
 
     end = lax.while_loop(is_open, advance, _Loop(start, 0 * drawn, own + jnp.inf, jnp.int32(0)))
-    return jnp.where(end.steps > 0, end.mse, 0), end.estimate - drawn
+    return jnp.where(jnp.isfinite(end.mse), end.mse, 0), end.estimate - drawn
 
 
 @program(is_optimised=Inputs.is_large)
@@ -140,10 +141,10 @@ def _widen(inputs: Inputs, call: Call, state: Progress, solution: Solution) -> S
     mse = jnp.fmax(solution.mse, setup.variance(unseen))
     if run.sound.errors is None:
         return solution.replace(mse=mse)
-    places = waves.smoothed(missed.reshape(waves.layout) ** 2, _PATCH)
+    places = waves.smoothed(missed.reshape(waves.layout) ** 2, _PATCH, "edge")
     places = setup.confine(places.ravel()).reshape(-1, *setup.shape).sum(0)
-    added = ratio(unseen, unseen + run.sound.mse)
-    shares = solution.error_shares * (1 - added + added * ratio(places, jnp.mean(places)))
+    factors = jnp.where(unseen > 0, 1 + _PLACED * (ratio(places, jnp.mean(places)) - 1), 1)
+    shares = solution.error_shares * factors
     return solution.replace(mse=mse, error_shares=shares / jnp.mean(shares))
 
 

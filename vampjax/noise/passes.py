@@ -58,6 +58,7 @@ class _State(NamedTuple):
 
 class _Pilot(NamedTuple):
     found: Solution
+    last_mse: Array
     used: Gaussian
     is_blind: Array
 
@@ -92,7 +93,7 @@ def _begin(detector: Detector, call: Call, pilot: _Pilot | None) -> tuple[Array 
     norms, first = _row_norms(A, data.values, call.subkey("inspection")), detector.noise.first(data)
     if pilot is not None:
         # A guess from the spread of y alone overshoots, and later passes are slow to take it back.
-        fit = Fit(A(pilot.found.x) + pilot.found.offset, pilot.found.mse * norms, pilot.used)
+        fit = Fit(A(pilot.found.x) + pilot.found.offset, pilot.last_mse * norms, pilot.used)
         first = choose(pilot.is_blind | ~_fits(pilot.found), first, detector.noise.next(data, fit))
     return norms, state._replace(stand_in=first, x0=x0)
 
@@ -215,7 +216,8 @@ def _piloted(
     is_blind = (data.mean(is_exact) < 0.5) & (pilot.noise_var > spread / 4)
     data = data._replace(variances=data.variances + pilot.noise_var / jnp.where(is_blind, 100, 1))
     used = exact._replace(variances=exact.variances + pilot.noise_var)
-    return detector.replace(data=data), _Pilot(_without_history(pilot), used, is_blind)
+    ends = _without_history(pilot), _last_mse(pilot)
+    return detector.replace(data=data), _Pilot(*ends, used, is_blind)
 
 
 def solve(detector: Detector, call: Call, method: Auto, max_iters: int) -> Solution:
