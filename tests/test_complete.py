@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 import scipy.fft
+import scipy.stats
 from common import camera
 from complete import KINDS, restore
 from numpy.testing import assert_allclose

@@ -27,3 +27,16 @@ def test_cg_leaves_under_a_twentieth_of_its_gain_and_half_the_steps_would_not():
         earlier, *_ = solve(*arguments, int(steps) // 2)
         left, left_earlier = ((v - exact) @ W @ (v - exact) for v in (x, earlier))
         assert left < 0.05 * (exact @ W @ exact - left) < left_earlier
+
+
+def test_an_isolated_large_eigenvalue_does_not_end_it_early():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        gains = np.append(np.geomspace(0.03, 1, 199), 100)
+        y, target = rng.standard_normal((2, 200)) / np.maximum(gains, 1) ** 2
+        A = Flat.of(vj.as_operator(np.diag(gains)), jnp.zeros(()))
+        problem = Problem(A, jnp.asarray(y), jnp.zeros(()), jnp.ones(200, bool))
+        W, exact = gains**2 + 1e-3, (gains * y + 1e-3 * target) / (gains**2 + 1e-3)
+        arguments = problem, np.ones(200), np.float32(1e-3), target, np.zeros(200), 200
+        x, *_ = jax.jit(solve_normal)(*arguments)
+        assert W @ (x - exact) ** 2 < 0.05 * W @ exact**2

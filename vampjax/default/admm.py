@@ -15,6 +15,7 @@ from jax import Array, lax
 from vampjax import driver
 from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
+from vampjax.default.circulant import Circulant
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import (
@@ -130,6 +131,7 @@ class Admm(struct.PyTreeNode):
     row_gains: RowGains
     doubt: Array
     is_warm: Array
+    circulant: Circulant | None
     method: Auto = struct.field(pytree_node=False)
 
     @property
@@ -170,14 +172,22 @@ class Admm(struct.PyTreeNode):
         heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
+    def _fit(self, point: Point, weights: Array) -> tuple[Array, Array, Array]:
+        target, guess = point.estimate - self.flat - point.dual, point.fit - self.flat
+        most = min(_MOST_STEPS, self.method.max_steps)
+        system, found = (self.centred, weights, point.penalty, target, guess, most), self.circulant
+        if found is None:
+            return solve_normal(*system)
+        if found.is_apt is None:
+            return found.solve(*system)
+        return lax.cond(found.is_apt, lambda: found.solve(*system), lambda: solve_normal(*system))
+
     def _alternate(self, state: State, heat: Array, t: Array) -> tuple[Point, Array, Array]:
         centred, prior, flat = self.centred, self.prior, self.flat
         is_finishing, point = state.search.phase == DONE, state.point.heated(heat)
         weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
 
-        target, most = point.estimate - flat - point.dual, min(_MOST_STEPS, self.method.max_steps)
-        guess = point.fit - flat
-        rest, steps, unfitted = solve_normal(centred, weights, point.penalty, target, guess, most)
+        rest, steps, unfitted = self._fit(point, weights)
         fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var
@@ -286,6 +296,7 @@ def start(
     peaks: Array,
     is_signal: Array,
     is_mask: Array | None,
+    circulant: Circulant | None,
     call: Call,
     method: Auto,
     run: Run,
@@ -332,7 +343,7 @@ def start(
     found = flat, first_residual, spread, holdout, row_gains, doubt, is_warm
     call = call.started(is_warm)
     known = survey.reach, peaks, is_signal, run.iteration, *found
-    stage = Admm(inputs, setup, call, *known, method)
+    stage = Admm(inputs, setup, call, *known, circulant, method)
     plan = Search.start(gain, has_emerged, jnp.where(stage.is_hasty, 1, 2))
     rows = Rows(peaks != 0, jnp.ones_like(problem.y))
     state = State(point, point, plan, drift, rows, guess, Calm.start(guess), jnp.int32(0))

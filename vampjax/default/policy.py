@@ -13,6 +13,7 @@ from vampjax.default import (
     acquittal,
     blindness,
     borders,
+    circulant,
     crowding,
     integration,
     level,
@@ -106,7 +107,8 @@ def _finish(inputs: Inputs, found: Survey, state: Progress) -> tuple[Solution, _
     solution = verdict.solution(inputs, setup, run, calibrated, state.is_wild)
     open_level = jnp.where(is_examined & solution.ok, open_level, 0)
     has_zeros = zeros.are_present(inputs, setup) & (run.iteration > 0)
-    is_rough = ~solution.calibrated & (run.sound.number > 0)
+    # Where A takes differences, a Wiener estimate has been measured already, and at greater length.
+    is_rough = ~solution.calibrated & (run.sound.number > 0) & ~state.is_slow
     return solution.replace(shift=state.shift), _Doubts(is_rough, has_zeros, open_level)
 
 
@@ -117,7 +119,7 @@ def prepare(inputs: Inputs, call: Call, max_iters: int) -> None:
 
 
 def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Solution, Ending]:
-    def staged(begin: Program, end: Program, *more: bool) -> Callable[[Progress], Progress]:
+    def staged(begin: Program, end: Program, *more: object) -> Callable[[Progress], Progress]:
         settings = call, method, *more
         return lambda state: driver.run_stage(begin, end, (inputs, found, state), settings, _finish)
 
@@ -128,7 +130,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
 
     def run_admm(runs: _Runs) -> _Runs:
         may_be_mask = is_traced(found) or bool(found.is_pointwise)
-        run_once = staged(start_admm, end_admm, may_be_mask and not is_separable(call.denoiser))
+        may_fill = may_be_mask and not is_separable(call.denoiser)
+        run_once = staged(start_admm, end_admm, may_fill, circulant.found_in(inputs, found, call))
         ended = run_once(runs.latest) if call.x0 is None else _repeat(ADMM, run_once, runs.latest)
         if pruning.is_pruned(call.denoiser):
             ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)

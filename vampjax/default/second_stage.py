@@ -17,6 +17,7 @@ from vampjax.default import (
     truncation,
 )
 from vampjax.default.auto import Auto
+from vampjax.default.circulant import Circulant
 from vampjax.default.ending import AdmmEnd
 from vampjax.default.progress import (
     ADMM,
@@ -41,7 +42,13 @@ from vampjax.solution import RUNNING
 
 @program(static=(4, 5), is_optimised=Inputs.is_large)
 def start_admm(
-    inputs: Inputs, found: Survey, state: Progress, call: Call, method: Auto, may_fill: bool
+    inputs: Inputs,
+    found: Survey,
+    state: Progress,
+    call: Call,
+    method: Auto,
+    may_fill: bool,
+    circulant: Circulant | None,
 ) -> tuple[admm.Admm, Loop]:
     setup, before = admm.setup_of(inputs, state.is_gross, state.lessons.variance), state.run
     status = jnp.where(before.iteration > 0, RUNNING, before.status)
@@ -54,7 +61,7 @@ def start_admm(
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
     call = restart.without_x0(call, state.is_x0_dropped)
     rows, is_mask = (peaks, state.lessons.is_signal), found.is_pointwise if may_fill else None
-    return admm.start(inputs, setup, found, *rows, is_mask, call, method, run)
+    return admm.start(inputs, setup, found, *rows, is_mask, circulant, call, method, run)
 
 
 def _last_stage(inputs: Inputs, problem: Problem) -> Array:
