@@ -5,6 +5,7 @@ average. It first leaves some rows out, by which `Search` sets the denoiser's le
 Then it takes them in at a higher level, cools, and answers with a mean of its last iterates.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -172,22 +173,23 @@ class Admm(struct.PyTreeNode):
         heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
-    def _fit(self, point: Point, weights: Array) -> tuple[Array, Array, Array]:
+    def _fit(self, point: Point, weights: Array, is_tame: Array) -> tuple[Array, Array, Array]:
         target, guess = point.estimate - self.flat - point.dual, point.fit - self.flat
         most = min(_MOST_STEPS, self.method.max_steps)
         system, found = (self.centred, weights, point.penalty, target, guess, most), self.circulant
         if found is None:
             return solve_normal(*system)
-        if found.is_apt is None:
-            return found.solve(*system)
-        return lax.cond(found.is_apt, lambda: found.solve(*system), lambda: solve_normal(*system))
+        solves = (partial(solve, *system) for solve in (found.solve, solve_normal))
+        return lax.cond(found.is_apt & is_tame, *solves)
 
     def _alternate(self, state: State, heat: Array, t: Array) -> tuple[Point, Array, Array]:
         centred, prior, flat = self.centred, self.prior, self.flat
         is_finishing, point = state.search.phase == DONE, state.point.heated(heat)
         weights = state.rows.trust * (~state.rows.is_wild & (is_finishing | ~self.holdout.is_held))
 
-        rest, steps, unfitted = self._fit(point, weights)
+        # Plain CG is slow to fit what is too sharp for a blur, and so gives wild rows time to show.
+        is_tame = (t >= 2 * ROUND) & ~state.rows.is_wild.any()
+        rest, steps, unfitted = self._fit(point, weights, is_tame)
         fit = flat + rest
         # Nothing is known at first, so all that the first fit holds could be error.
         first_level = mean_over(rest**2, self.is_inside) + centred.rounding_var

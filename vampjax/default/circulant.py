@@ -47,7 +47,7 @@ class _Loop(NamedTuple):
 class Circulant(NamedTuple):
     gains: Array  # the eigenvalues of AᵀA with all its rows
     coverage: Array  # the share of them that each entry of x has in the live rows
-    is_apt: Array | None  # None if known to be true, which keeps plain CG out of the program
+    is_apt: Array
 
     def _precondition(self, A: Flat, penalty: Array, residual: Array) -> Array:
         """The FFT would fill an area that no row sees with ringing, so a diagonal serves there."""
@@ -110,6 +110,4 @@ def found_in(inputs: Inputs, survey: Survey, call: Call) -> Circulant | None:
     if is_separable(call.denoiser) or (not is_traced(survey) and survey.is_pointwise):
         return None
     found = _probe(inputs, call.key)
-    if is_traced(found):
-        return found
-    return found._replace(is_apt=None) if found.is_apt else None
+    return found if is_traced(found) or found.is_apt else None
