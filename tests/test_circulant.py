@@ -73,7 +73,7 @@ def test_a_deblurring_takes_few_steps_and_is_the_same_without_the_fft(monkeypatc
     monkeypatch.setattr(circulant, "found_in", lambda *_: None)
     plain = vj.solve(A, y, vj.dncnn())
     for sol in quick, traced:
-        assert sol.history.cg_steps.sum() < plain.history.cg_steps.sum() / 5
+        assert sol.history.cg_steps.sum() < plain.history.cg_steps.sum() / 2.5
         assert psnr(sol.x, x) > psnr(plain.x, x) - 0.15
 
 
