@@ -53,14 +53,17 @@ def test_the_draw_is_recovered_by_its_wiener_estimate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["k-space at uniform random", "a lens at its diffraction limit"])
+@pytest.mark.parametrize("kind", ["k-space at uniform random", "a missing wedge"])
 @pytest.mark.parametrize("denoiser", [vj.dncnn, vj.wavelet])
-def test_the_bar_covers_the_frequencies_that_no_row_sees(kind, denoiser):
-    x = camera(128)
-    # A few low frequencies can carry the error, so single problems scatter widely.
-    solutions = [vj.solve(*scan(kind, x, seed), denoiser()) for seed in (1, 2, 4, 5, 7)]
-    assert not any(sol.calibrated for sol in solutions)
-    assert abs(np.median([excess_db(sol, x) for sol in solutions])) < 6
+def test_the_bar_is_right_for_pictures_whose_power_falls_as_assumed(kind, denoiser):
+    """In the mean, because a few low frequencies carry the error of each."""
+    radii = np.maximum(np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2)), 1 / 64)
+    whites = np.random.default_rng(0).standard_normal((12, 64, 64))
+    xs = np.float32(np.fft.ifft2(np.fft.fft2(whites) / radii).real)
+    sols = [vj.solve(*scan(kind, x, 2 + 3 * n), denoiser(), key=n) for n, x in enumerate(xs)]
+    error = mean_square(np.stack([sol.x for sol in sols]) - xs)
+    assert not any(sol.calibrated for sol in sols)
+    assert abs(decibels(np.mean([sol.mse for sol in sols]) / error)) < 3
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ average. It first leaves some rows out, by which `Search` sets the denoiser's le
 Then it takes them in at a higher level, cools, and answers with a mean of its last iterates.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from vampjax import driver
 from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.circulant import Circulant
+from vampjax.default.detours import only_if
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import (
@@ -48,6 +48,8 @@ from vampjax.stopping import recent_mean, rounding
 _MOST_STEPS = 50
 # From this many unknowns its several hundred products take longer than their compilation.
 _LONG = 2**16
+# x less its constant part, the CG steps, and what the last fit left of y.
+_Fit = tuple[Array, Array, Array]
 
 
 class Point(NamedTuple):
@@ -173,14 +175,15 @@ class Admm(struct.PyTreeNode):
         heat = jnp.where(left > 0, early, heating.last(self.prior, state.search.factors))
         return jnp.where(state.search.phase == DONE, heat, 1)
 
-    def _fit(self, point: Point, weights: Array, is_tame: Array) -> tuple[Array, Array, Array]:
-        target, guess = point.estimate - self.flat - point.dual, point.fit - self.flat
-        most = min(_MOST_STEPS, self.method.max_steps)
-        system, found = (self.centred, weights, point.penalty, target, guess, most), self.circulant
-        if found is None:
-            return solve_normal(*system)
-        solves = (partial(solve, *system) for solve in (found.solve, solve_normal))
-        return lax.cond(found.is_apt & is_tame, *solves)
+    def _fit(self, point: Point, weights: Array, is_tame: Array) -> _Fit:
+        system = self.centred, weights, point.penalty, point.estimate - self.flat - point.dual
+        guess, most = point.fit - self.flat, min(_MOST_STEPS, self.method.max_steps)
+        if (found := self.circulant) is None:
+            return solve_normal(*system, guess, most)
+        # Under vmap a cond would run both.
+        by_fft, fit = found.is_apt & is_tame, (guess, jnp.int32(0), self.centred.y)
+        fit = only_if(by_fft, lambda fit: found.solve(*system, fit[0], most), fit)
+        return only_if(~by_fft, lambda fit: solve_normal(*system, fit[0], most), fit)
 
     def _alternate(self, state: State, heat: Array, t: Array) -> tuple[Point, Array, Array]:
         centred, prior, flat = self.centred, self.prior, self.flat

@@ -152,7 +152,7 @@ class Vamp(struct.PyTreeNode):
         may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
         judged = estimate, mean(divergence)
         status, is_sound = judge(message, judged, trend, change, mse, tol, may_stop, caution)
-        is_stuck = (trend.stalled > 0) | (status == Status.CONVERGED.value)
+        is_stuck = (trend.stalled > 1) | (status == Status.CONVERGED.value)
         is_stuck &= self.keeps_smooth & (mse > _FINE * jnp.var(answer))
         # v_AB may also come to rest too high to be sound, and too low to count as divergence.
         is_stuck |= may_stop & trend.has_stopped(caution) & (status == RUNNING)
