@@ -52,7 +52,7 @@ def test_it_comes_as_near_as_plain_cg_in_fewer_steps(kind, dead):
     exact = np.linalg.solve(W, seen @ problem.y + 0.01 * target)
 
     arguments = problem, weights, penalty, target, 0 * target, 50
-    x, steps, _ = found.solve(*arguments)
+    x, steps, _ = solve_normal(*arguments, found)
     assert (x - exact) @ W @ (x - exact) < 0.02 * exact @ W @ exact
     assert steps < solve_normal(*arguments)[1]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.linear.base import Message
-from vampjax.solution import Status, first_status
+from vampjax.solution import RUNNING, Status, first_status
 
 # An error against its lowest so far: up to the first an iterate is sound, past the second lost.
 _SOUND_GROWTH, _DIVERGED_GROWTH = 2.0, 10.0
@@ -54,6 +54,12 @@ class Trend(NamedTuple):
 
     def has_stopped(self, caution: float) -> Array:
         return self.stalled >= _PATIENCE * caution
+
+    def is_stuck(self, status: Array, is_coarse: Array, may_stop: Array, caution: float) -> Array:
+        """Whether it has come to rest on a coarse x, or too high to be sound yet not diverged."""
+        is_resting = (self.stalled > 1) | (status == Status.CONVERGED.value)
+        is_unsound = may_stop & self.has_stopped(caution) & (status == RUNNING)
+        return (is_resting & is_coarse) | is_unsound
 
 
 def judge(

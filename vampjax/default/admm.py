@@ -16,7 +16,6 @@ from vampjax import driver
 from vampjax.default import filling, heating, tuning
 from vampjax.default.auto import Auto
 from vampjax.default.circulant import Circulant
-from vampjax.default.detours import only_if
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
 from vampjax.default.readings import (
@@ -176,14 +175,10 @@ class Admm(struct.PyTreeNode):
         return jnp.where(state.search.phase == DONE, heat, 1)
 
     def _fit(self, point: Point, weights: Array, is_tame: Array) -> _Fit:
-        system = self.centred, weights, point.penalty, point.estimate - self.flat - point.dual
-        guess, most = point.fit - self.flat, min(_MOST_STEPS, self.method.max_steps)
-        if (found := self.circulant) is None:
-            return solve_normal(*system, guess, most)
-        # Under vmap a cond would run both.
-        by_fft, fit = found.is_apt & is_tame, (guess, jnp.int32(0), self.centred.y)
-        fit = only_if(by_fft, lambda fit: found.solve(*system, fit[0], most), fit)
-        return only_if(~by_fft, lambda fit: solve_normal(*system, fit[0], most), fit)
+        target, guess = point.estimate - self.flat - point.dual, point.fit - self.flat
+        found, most = self.circulant, min(_MOST_STEPS, self.method.max_steps)
+        found = found and found._replace(is_apt=found.is_apt & is_tame)
+        return solve_normal(self.centred, weights, point.penalty, target, guess, most, found)
 
     def _alternate(self, state: State, heat: Array, t: Array) -> tuple[Point, Array, Array]:
         centred, prior, flat = self.centred, self.prior, self.flat

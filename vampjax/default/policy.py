@@ -128,10 +128,7 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         rival = only_if(found.is_local, partial(review_blur, inputs, call), rival)
         return crowding.decided(inputs, state, rival)
 
-    def run_admm(runs: _Runs) -> _Runs:
-        may_be_mask = is_traced(found) or bool(found.is_pointwise)
-        may_fill = may_be_mask and not is_separable(call.denoiser)
-        run_once = staged(start_admm, end_admm, may_fill, circulant.found_in(inputs, found, call))
+    def run_admm(run_once: Callable[[Progress], Progress], runs: _Runs) -> _Runs:
         ended = run_once(runs.latest) if call.x0 is None else _repeat(ADMM, run_once, runs.latest)
         if pruning.is_pruned(call.denoiser):
             ended = _repeat(PRUNE, staged(start_pruning, end_pruning), ended)
@@ -153,7 +150,11 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     state = _repeat(VAMP, staged(start_vamp, end_vamp), state)
     if is_separable(call.denoiser):
         state = _repeat(RETRY, repeated, acquittal.reviewed(inputs, found, call, state))
-    state = _repeat(ADMM, run_admm, _Runs(state, state)).latest
+    if is_traced(state) or int(state.stage) == ADMM:
+        may_be_mask = is_traced(found) or bool(found.is_pointwise)
+        may_fill = may_be_mask and not is_separable(call.denoiser)
+        run_once = staged(start_admm, end_admm, may_fill, circulant.found_in(inputs, found, call))
+        state = _repeat(ADMM, partial(run_admm, run_once), _Runs(state, state)).latest
     if not is_separable(call.denoiser):
         state = only_if(state.is_slow, partial(integration.completed, inputs, call), state)
     state = _repeat(GEOMETRY, partial(check_geometry, inputs), state)

@@ -21,7 +21,7 @@ from vampjax.problem.base import Problem
 from vampjax.problem.division import Division
 from vampjax.problem.setup import Setup
 from vampjax.problem.survey import Survey
-from vampjax.solution import RUNNING, History, Status
+from vampjax.solution import History, Status
 from vampjax.stopping import Trend, judge, recent_mean
 
 # With fewer measurements, chance puts plateaus in VAMP's way, which it crosses if given time.
@@ -152,10 +152,8 @@ class Vamp(struct.PyTreeNode):
         may_stop &= ~state.is_surfacing & ~audit.overturns(state.audit)
         judged = estimate, mean(divergence)
         status, is_sound = judge(message, judged, trend, change, mse, tol, may_stop, caution)
-        is_stuck = (trend.stalled > 1) | (status == Status.CONVERGED.value)
-        is_stuck &= self.keeps_smooth & (mse > _FINE * jnp.var(answer))
-        # v_AB may also come to rest too high to be sound, and too low to count as divergence.
-        is_stuck |= may_stop & trend.has_stopped(caution) & (status == RUNNING)
+        is_coarse = self.keeps_smooth & (mse > _FINE * jnp.var(answer))
+        is_stuck = trend.is_stuck(status, is_coarse, may_stop, caution)
         status = jnp.where(model_holds & ~is_stuck, status, Status.DIVERGED.value)
 
         feedback = Feedback(t + 1, x_ba, estimate, divergence, forecast.v_ba)
