@@ -21,12 +21,18 @@ _UNEVEN, _UNDERRATED = 1.4, 1.2
 
 
 def review(
-    inputs: Inputs, setup: Setup, call: Call, run: Run, is_wild: Array, lessons: Lessons
+    inputs: Inputs,
+    setup: Setup,
+    call: Call,
+    run: Run,
+    is_wild: Array,
+    is_too_sharp: Array,
+    lessons: Lessons,
 ) -> tuple[Run, Lessons, Array, Array]:
     """The run with its verdict, the lessons for a repeat, and whether one is due.
 
     Last comes the white variance that would stand in for any shared noise. `is_wild` marks the
-    rows that this run set aside.
+    rows that this run set aside, and `is_too_sharp` those that A cannot have made.
     """
     A, problem, x, noise_var = inputs.A, setup.problem, run.sound.x, run.sound.noise_var
     plain, weights = A.unweighted()
@@ -37,6 +43,7 @@ def review(
 
     as_measured = ratio(missed, weights)
     is_star = inputs.whole_entries(rows_of_points(plain, as_measured)) & inputs.live_rows
+    is_star &= ~is_too_sharp
     has_lost_stars = is_blur & jnp.any(is_star & ~problem.live_rows)
     # Stars that overlap fail that test, so from then on only lone entries can be wild.
     is_star |= inputs.whole_entries(rows_in_company(plain, as_measured))

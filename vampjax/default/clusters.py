@@ -7,9 +7,9 @@ therefore left out of another run, whose x then judges each row afresh.
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vampjax.denoisers.planes import is_multichannel
+from vampjax.default.nearby import sum_nearby
 from vampjax.operators.flat import ratio
 from vampjax.problem.base import Problem
 from vampjax.problem.outliers import mean_over, robust_mean
@@ -85,15 +85,9 @@ def absorbed(inputs: Inputs, residual: Array, is_fitted: Array) -> Array:
 
 def in_patches(inputs: Inputs, is_wild: Array) -> Array:
     """The rows of a picture y that are near three or more adjacent wild ones."""
-    shape = inputs.A.operator.output_shape
-    axes = 2 if is_multichannel(shape) else len(shape)
-
-    def count_nearby(is_chosen: Array, radius: int) -> Array:
-        window = (2 * radius + 1,) * axes + (1,) * (len(shape) - axes)
-        return lax.reduce_window(jnp.int32(is_chosen), 0, lax.add, window, [1] * len(shape), "SAME")
-
-    is_wild = is_wild.reshape(-1, *shape).any(0)
-    is_near = count_nearby(is_wild & (count_nearby(is_wild, 1) >= 3), _RADIUS) > 0
+    is_wild = is_wild.reshape(-1, *inputs.A.operator.output_shape).any(0)
+    is_joined = is_wild & (sum_nearby(jnp.int32(is_wild)) >= 3)
+    is_near = sum_nearby(jnp.int32(is_joined), _RADIUS) > 0
     return jnp.tile(is_near.ravel(), inputs.A.parts[1]) & inputs.live_rows
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vampjax.default import (
+    blots,
     edges,
     patches,
     screen,
@@ -96,3 +97,9 @@ def spare_edges(
     state = _opening(inputs, found, call, gross, state.peaks * ~is_signal, state.run.capacity)
     lessons = state.lessons._replace(is_signal=is_signal)
     return state._replace(lessons=lessons, lacks_edges=gross.any() & ~edges.can_be_checked(inputs))
+
+
+@program(is_optimised=Inputs.is_large)
+def find_blots(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
+    heights = blots.heights(inputs, found, ~state.is_gross & (state.peaks == 0), call.key)
+    return state._replace(peaks=state.peaks + heights)

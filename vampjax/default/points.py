@@ -1,9 +1,9 @@
 """Stars under a blur. They stand out as hot pixels do, but y shows each in the kernel's shape."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vampjax.denoisers.planes import is_multichannel
+from vampjax.default.nearby import highest_nearby
 from vampjax.operators.flat import Flat, ratio, unflatten
 from vampjax.problem.survey import central_point
 
@@ -11,12 +11,6 @@ from vampjax.problem.survey import central_point
 _EVIDENCE = 10
 # AAᵀ returns a lone entry once, and those of a star at least twice if it covers three rows.
 _SHARED = 1.5
-
-
-def _highest_nearby(values: Array) -> Array:
-    axes = 2 if is_multichannel(values.shape) else values.ndim
-    window = (3,) * axes + (1,) * (values.ndim - axes)
-    return lax.reduce_window(values, -jnp.inf, lax.max, window, (1,) * values.ndim, "SAME")
 
 
 def rows_of_points(A: Flat, residual: Array) -> Array:
@@ -31,9 +25,9 @@ def rows_of_points(A: Flat, residual: Array) -> Array:
     kernel = A(central_point(A)) ** 2
     back = A.adjoint(residual) / jnp.sum(kernel)
     # XLA may compute the sizes twice, and round them differently.
-    is_peak = sizes(back) * (1 + 4 * jnp.finfo(back.dtype).eps) >= _highest_nearby(sizes(back))
+    is_peak = sizes(back) * (1 + 4 * jnp.finfo(back.dtype).eps) >= highest_nearby(sizes(back))
     points = back * jnp.tile(is_peak.ravel(), A.parts[0])
-    left = _highest_nearby(seen(residual - A(points)))
+    left = highest_nearby(seen(residual - A(points)))
     left_of_lone = 1 - ratio(jnp.max(kernel), jnp.sum(kernel))
     is_point = _EVIDENCE * left < left_of_lone * seen(residual)
     image = A(jnp.where(jnp.tile(is_point.ravel(), A.parts[0]), points, 0))

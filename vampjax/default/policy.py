@@ -39,6 +39,7 @@ from vampjax.default.progress import (
     VAMP,
     Progress,
 )
+from vampjax.default.response import layout_of_y
 from vampjax.default.saturation import saturation
 from vampjax.default.second_stage import (
     check_geometry,
@@ -147,6 +148,9 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     if not is_separable(call.denoiser):
         spare_edges = partial(opening.spare_edges, inputs, found, call, first.is_gross)
         state = only_if(found.is_high_pass & found.is_local, spare_edges, state)
+        if inputs.A.parts == (1, 1) and layout_of_y(inputs.A) is not None:
+            find_blots = partial(opening.find_blots, inputs, found, call)
+            state = only_if(found.is_local & ~found.is_pointwise, find_blots, state)
     state = _repeat(VAMP, staged(start_vamp, end_vamp), state)
     if is_separable(call.denoiser):
         state = _repeat(RETRY, repeated, acquittal.reviewed(inputs, found, call, state))

@@ -134,8 +134,8 @@ def end_admm(
 def review_blur(inputs: Inputs, call: Call, state: Progress) -> Progress:
     """ADMM starts afresh if it took some of the noise for signal, or stars for hot pixels."""
     setup, run = state.setup(inputs), state.run
-    is_wild = state.is_wild & ~state.is_gross
-    run, pending, is_repeated, most = blur.review(inputs, setup, call, run, is_wild, state.lessons)
+    rows = state.is_wild & ~state.is_gross, state.peaks != 0
+    run, pending, is_repeated, most = blur.review(inputs, setup, call, run, *rows, state.lessons)
     stage = jnp.where(is_repeated, RETRY, NONE).astype(jnp.int32)
     most_noise = jnp.maximum(state.most_noise, most)
     return state._replace(stage=stage, run=run, pending=pending, most_noise=most_noise)
