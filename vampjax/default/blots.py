@@ -1,7 +1,7 @@
 """Patches near the range of a blurred y, such as dead areas, glints, dust or a time stamp.
 
-x would absorb them by ringing. They are found by their rims, which no x ≥ 0 can make, and are kept
-out until x can judge them.
+x would absorb them by ringing. They are found by their rims, which no bounded x can make, and are
+kept out until x can judge them. The same fit clears stars, whose rows look as wild to a denoiser.
 """
 
 from typing import NamedTuple, cast
@@ -19,12 +19,17 @@ from vampjax.problem.outliers import mean_over, robust_mean
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 
-# Steps of the fit, and the share of the contrast nearby that they leave at most of a real edge.
-_BRIEF = 20, 0.12
-# The same for a star, which takes longer.
-_THOROUGH = 80, 0.04
+# Steps of the fit. The first do for a photograph's edges, and stars take the second.
+_BRIEF, _THOROUGH = 20, 80
+# Of the contrast nearby: what those steps leave at most of either, and the first at least of a rim.
+_FITTED, _RIM = 0.04, 0.12
 # In entries: how far a rim's foot may lie from it, and how far a blot's middle.
 _FOOT, _REACH = 3, 12
+
+
+class Findings(NamedTuple):
+    heights: Array  # of the suspects, in the units of y, and 0 for other entries
+    is_all_signal: Array  # y was hard to fit, but A has proved able to make all of it
 
 
 class _Relief(NamedTuple):
@@ -42,11 +47,10 @@ class _Relief(NamedTuple):
         excess = (values - around) * is_live
         return cls(values, rise, excess, jnp.maximum(rise, highest_nearby(jnp.abs(excess), _REACH)))
 
-    def is_rim(self, left: Array, least: Array) -> Array:
+    def is_rim(self, left: Array) -> Array:
         """A fit misses both sides of one, by `left`. The inner side is that which stands out."""
-        return (
-            (least < left) & (left < self.rise) & (self.excess > jnp.maximum(left, self.rise / 2))
-        )
+        is_inner = self.excess > jnp.maximum(left, self.rise / 2)
+        return is_inner & (_RIM * self.contrast < left) & (left < self.rise)
 
     def heights(self, is_rim: Array, is_top: Array) -> Array:
         """Over the level that bounds each blot. `is_top` marks steps up to the largest value."""
@@ -63,41 +67,44 @@ class _Relief(NamedTuple):
         return highest_nearby(jnp.maximum(self.values - floor, is_filled * depth))
 
 
-def heights(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Array:
-    """Of the suspects, in the units of y, and 0 for other entries."""
+def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findings:
     layout, setup = cast(tuple[int, ...], layout_of_y(inputs.A)), inputs.setup(is_kept)
     A, y = cast(Flat, setup.problem.A), setup.problem.y
-    is_blur = (
-        is_positive_blur(inputs, survey) & frequency_response(inputs.A.unweighted()[0], key)[1]
-    )
-    flat = A(jnp.ones(A.columns, y.dtype))
-    is_live = flat > 0
+    is_blur = frequency_response(inputs.A.unweighted()[0], key)[1]
+    is_blur &= is_positive_blur(inputs, survey)
+    # Weights and dark borders give each row a gain of its own.
+    gains = A(jnp.ones(A.columns, y.dtype))
+    is_live = gains > 0
 
-    def both_ways(rows: Array) -> Array:
-        return jnp.stack([rows, -rows]).reshape(2, *layout)
+    def picture(rows: Array) -> Array:
+        return ratio(rows, gains).reshape(layout)
 
-    levels = ratio(y, flat)
-    relief = jax.vmap(_Relief.of, (0, None))(both_ways(levels), is_live.reshape(layout))
+    def both_ways(values: Array) -> Array:
+        return jnp.stack([values, -values]).reshape(2, *layout)
 
     def left_by_bounded(sign: Array | int, steps: Array) -> Array:
-        """The misfit of an x that stays above all of y, or with a negative sign below."""
-        bound = jnp.min(sign * levels, where=is_live, initial=jnp.inf)
-        return sign * left_by_positive(A, sign * y - flat * bound, steps)
+        """The misfit of an x that stays above y's lowest level, or below its highest."""
+        bound = jnp.min(sign * ratio(y, gains), where=is_live, initial=jnp.inf)
+        return sign * left_by_positive(A, sign * y - gains * bound, steps)
 
-    left = left_by_bounded(1, _BRIEF[0] * is_blur)
+    relief = jax.vmap(_Relief.of, (0, None))(both_ways(picture(y)), is_live.reshape(layout))
+    left = left_by_bounded(1, _BRIEF * is_blur)
     # Photons make the bright rows noisier than the rest.
-    groups = is_live & jnp.stack([is_live, levels > mean_over(levels, is_live)])
-    chance = ratio(CERTAIN * jnp.sqrt(robust_mean(left**2, groups).max()), flat).reshape(layout)
-    least = jnp.maximum(chance, _BRIEF[1] * relief.contrast)
-    is_rim = relief.is_rim(both_ways(ratio(left, flat)), least) & is_blur
+    groups = is_live & jnp.stack([is_live, y > gains * mean_over(ratio(y, gains), is_live)])
+    chance = picture(CERTAIN * jnp.sqrt(robust_mean(left**2, groups).max()))
+    left, fitted = picture(left), _FITTED * relief.contrast.max(0)
+    is_hard = is_blur & (jnp.abs(left) > jnp.maximum(chance, fitted))
 
-    def confirm(count: Array, is_rim: Array) -> Array:
-        left = left_by_bounded(2 * count - 1, _THOROUGH[0] * is_rim.any())
-        return is_rim & (both_ways(ratio(left, flat)) > _THOROUGH[1] * relief.contrast)
+    def try_again(count: Array, least: Array) -> Array:
+        steps = _THOROUGH * jnp.any(least > fitted)
+        return jnp.minimum(least, jnp.abs(picture(left_by_bounded(1 - 2 * count, steps))))
 
     # Stars rise far above y and thin dark strokes fall far below it, but a blot would need both.
-    is_rim = lax.fori_loop(0, 2, confirm, is_rim)
+    least = lax.fori_loop(0, 2, try_again, jnp.abs(left) * is_hard)
+    is_rim = relief.is_rim(both_ways(left)) & (least > fitted)
 
     read = jnp.where(is_live.reshape(layout), both_ways(inputs.as_read), -jnp.inf)
     is_top = jax.vmap(lambda read: read == read.max())(read) & (relief.rise > chance)
-    return jax.vmap(_Relief.heights)(relief, is_rim, is_top).max(0).ravel() * flat * setup.y_unit
+    heights = jax.vmap(_Relief.heights)(relief, is_rim, is_top).max(0).ravel()
+    is_all_signal = is_hard.any() & ~jnp.any(least > jnp.maximum(chance, fitted)) & ~is_rim.any()
+    return Findings(heights * gains * setup.y_unit, is_all_signal)
