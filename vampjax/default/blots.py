@@ -67,44 +67,70 @@ class _Relief(NamedTuple):
         return highest_nearby(jnp.maximum(self.values - floor, is_filled * depth))
 
 
+class _Blurred(NamedTuple):
+    A: Flat
+    y: Array
+    gains: Array  # of each row for a constant x, which weights and dark borders make uneven
+
+    def picture(self, rows: Array) -> Array:
+        return ratio(rows, self.gains).reshape(cast(tuple[int, ...], layout_of_y(self.A)))
+
+    @property
+    def is_live(self) -> Array:
+        return self.picture(self.gains) > 0
+
+    def left_briefly(self, is_due: Array) -> tuple[Array, Array]:
+        """The misfit of an x above y's lowest level, and the most of it that noise could be."""
+        levels, is_live = self.picture(self.y).ravel(), self.is_live.ravel()
+        lowest = jnp.min(levels, where=is_live, initial=jnp.inf)
+        left = left_by_positive(self.A, self.y - self.gains * lowest, _BRIEF * is_due)
+        # Photons make the bright rows noisier than the rest.
+        groups = is_live & jnp.stack([is_live, levels > mean_over(levels, is_live)])
+        chance = CERTAIN * jnp.sqrt(robust_mean(left**2, groups).max())
+        return self.picture(left), self.picture(chance)
+
+    def left_at_last(self, least: Array, enough: Array) -> Array:
+        """The `least` size of a misfit so far, after more fits for as long as it is not `enough`.
+
+        Stars rise far above the levels of y around them, and thin dark strokes fall far below. But
+        the ringing that makes a blot does both.
+        """
+
+        def fit(count: Array, least: Array) -> Array:
+            A, y = self.A, self.y * (1 - 2 * count)
+            lowest = lowest_nearby(jnp.where(self.is_live, self.picture(y), jnp.inf), 2 * _REACH)
+            lowest = jnp.where(self.is_live, lowest, 0).ravel() * self.gains
+            floor = ratio(*lax.map(A.adjoint, jnp.stack([lowest, self.gains])))
+            left = left_by_positive(A, y - A(floor), _THOROUGH)
+            return jnp.minimum(least, jnp.abs(self.picture(left)))
+
+        def is_open(loop: tuple[Array, Array]) -> Array:
+            return (loop[0] < 2) & jnp.any(loop[1] > enough)
+
+        return lax.while_loop(is_open, lambda loop: (loop[0] + 1, fit(*loop)), (0, least))[1]
+
+
+def _both_ways(picture: Array) -> Array:
+    return jnp.stack([picture, -picture])
+
+
 def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findings:
-    layout, setup = cast(tuple[int, ...], layout_of_y(inputs.A)), inputs.setup(is_kept)
+    """y must be real, and a picture of x."""
+    setup = inputs.setup(is_kept)
     A, y = cast(Flat, setup.problem.A), setup.problem.y
+    blurred = _Blurred(A, y, A(jnp.ones(A.columns, y.dtype)))
     is_blur = frequency_response(inputs.A.unweighted()[0], key)[1]
     is_blur &= is_positive_blur(inputs, survey)
-    # Weights and dark borders give each row a gain of its own.
-    gains = A(jnp.ones(A.columns, y.dtype))
-    is_live = gains > 0
 
-    def picture(rows: Array) -> Array:
-        return ratio(rows, gains).reshape(layout)
+    relief = jax.vmap(_Relief.of, (0, None))(_both_ways(blurred.picture(y)), blurred.is_live)
+    left, chance = blurred.left_briefly(is_blur)
+    enough = _FITTED * relief.contrast.max(0)
+    is_hard = is_blur & (jnp.abs(left) > jnp.maximum(chance, enough))
+    least = blurred.left_at_last(jnp.abs(left) * is_hard, enough)
+    is_rim = relief.is_rim(_both_ways(left)) & (least > enough)
 
-    def both_ways(values: Array) -> Array:
-        return jnp.stack([values, -values]).reshape(2, *layout)
-
-    def left_by_bounded(sign: Array | int, steps: Array) -> Array:
-        """The misfit of an x that stays above y's lowest level, or below its highest."""
-        bound = jnp.min(sign * ratio(y, gains), where=is_live, initial=jnp.inf)
-        return sign * left_by_positive(A, sign * y - gains * bound, steps)
-
-    relief = jax.vmap(_Relief.of, (0, None))(both_ways(picture(y)), is_live.reshape(layout))
-    left = left_by_bounded(1, _BRIEF * is_blur)
-    # Photons make the bright rows noisier than the rest.
-    groups = is_live & jnp.stack([is_live, y > gains * mean_over(ratio(y, gains), is_live)])
-    chance = picture(CERTAIN * jnp.sqrt(robust_mean(left**2, groups).max()))
-    left, fitted = picture(left), _FITTED * relief.contrast.max(0)
-    is_hard = is_blur & (jnp.abs(left) > jnp.maximum(chance, fitted))
-
-    def try_again(count: Array, least: Array) -> Array:
-        steps = _THOROUGH * jnp.any(least > fitted)
-        return jnp.minimum(least, jnp.abs(picture(left_by_bounded(1 - 2 * count, steps))))
-
-    # Stars rise far above y and thin dark strokes fall far below it, but a blot would need both.
-    least = lax.fori_loop(0, 2, try_again, jnp.abs(left) * is_hard)
-    is_rim = relief.is_rim(both_ways(left)) & (least > fitted)
-
-    read = jnp.where(is_live.reshape(layout), both_ways(inputs.as_read), -jnp.inf)
+    read = jnp.where(blurred.is_live, _both_ways(inputs.as_read.reshape(left.shape)), -jnp.inf)
     is_top = jax.vmap(lambda read: read == read.max())(read) & (relief.rise > chance)
     heights = jax.vmap(_Relief.heights)(relief, is_rim, is_top).max(0).ravel()
-    is_all_signal = is_hard.any() & ~jnp.any(least > jnp.maximum(chance, fitted)) & ~is_rim.any()
-    return Findings(heights * gains * setup.y_unit, is_all_signal)
+    is_all_signal = is_hard.any() & ~jnp.any(is_rim | (least > jnp.maximum(chance, enough)))
+    return Findings(heights * blurred.gains * setup.y_unit, is_all_signal)
