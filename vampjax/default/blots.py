@@ -29,6 +29,7 @@ _FOOT, _REACH = 3, 12
 
 class Findings(NamedTuple):
     heights: Array  # of the suspects, in the units of y, and 0 for other entries
+    is_filled: Array  # with one value, which tells them even where no rim shows
     is_all_signal: Array  # y was hard to fit, but A has proved able to make all of it
 
 
@@ -52,19 +53,23 @@ class _Relief(NamedTuple):
         is_inner = self.excess > jnp.maximum(left, self.rise / 2)
         return is_inner & (_RIM * self.contrast < left) & (left < self.rise)
 
-    def heights(self, is_rim: Array, is_top: Array) -> Array:
-        """Over the level that bounds each blot. `is_top` marks steps up to the largest value."""
+    def heights(self, is_rim: Array) -> Array:
+        """Over the level that bounds each blot."""
 
         def flood(_: Array, floor: Array) -> Array:
             floor = lowest_nearby(floor)
             return jnp.where(self.values > floor, floor, jnp.inf)
 
-        depth = self.rise / 3
-        floor = lax.fori_loop(0, _REACH, flood, jnp.where(is_rim, self.values - depth, jnp.inf))
-        # A fill value is one wherever it stands, also on a background too like it to show a rim.
-        is_filled = is_top & (jnp.sum(is_top & is_rim) > 1)
+        floor = jnp.where(is_rim, self.values - self.rise / 3, jnp.inf)
+        floor = lax.fori_loop(0, _REACH, flood, floor)
         # Entries that a blot covers in part would lead x to the rest.
-        return highest_nearby(jnp.maximum(self.values - floor, is_filled * depth))
+        return highest_nearby(jnp.maximum(self.values - floor, 0))
+
+    def is_filled(self, read: Array, is_rim: Array, chance: Array) -> Array:
+        """Where y as `read` has its largest value, if rims do, and near enough to a step."""
+        is_top = read == read.max()
+        is_near = highest_nearby(is_top * self.rise, _FOOT) > chance
+        return is_top & is_near & (jnp.sum(is_top & is_rim) > 1)
 
 
 class _Blurred(NamedTuple):
@@ -130,7 +135,8 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
     is_rim = relief.is_rim(_both_ways(left)) & (least > enough)
 
     read = jnp.where(blurred.is_live, _both_ways(inputs.as_read.reshape(left.shape)), -jnp.inf)
-    is_top = jax.vmap(lambda read: read == read.max())(read) & (relief.rise > chance)
-    heights = jax.vmap(_Relief.heights)(relief, is_rim, is_top).max(0).ravel()
+    is_filled = jax.vmap(_Relief.is_filled, (0, 0, 0, None))(relief, read, is_rim, chance)
+    heights = jax.vmap(_Relief.heights)(relief, is_rim & ~is_filled)
+    heights = jnp.where(is_filled, relief.contrast, heights).max(0).ravel()
     is_all_signal = is_hard.any() & ~jnp.any(is_rim | (least > jnp.maximum(chance, enough)))
-    return Findings(heights * blurred.gains * setup.y_unit, is_all_signal)
+    return Findings(heights * blurred.gains * setup.y_unit, is_filled.any(0).ravel(), is_all_signal)

@@ -102,6 +102,7 @@ def spare_edges(
 @program(is_optimised=Inputs.is_large)
 def find_blots(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
     is_kept = ~state.is_gross & (state.peaks == 0)
-    heights, is_all_signal = blots.examine(inputs, found, is_kept, call.key)
-    lessons = state.lessons._replace(is_signal=state.lessons.is_signal | (is_kept & is_all_signal))
+    heights, is_filled, is_all_signal = blots.examine(inputs, found, is_kept, call.key)
+    is_signal = state.lessons.is_signal | (is_kept & is_all_signal)
+    lessons = state.lessons._replace(is_signal=is_signal, is_suspect=is_filled)
     return state._replace(peaks=state.peaks + heights, lessons=lessons)
