@@ -1,7 +1,7 @@
 """Deblur pictures whose errors are not white noise, and count how often the solve says so.
 
 Each result is held to a ridge regression with the same kernel, tuned on the true picture. The
-ridge is spared the patches.
+ridge is spared the blots.
 """
 
 import io
@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import scipy.ndimage
-from PIL import Image
+from PIL import Image, ImageDraw
 from support.problems import psnr
 from support.results import print_table
 from support.silence import TALLY, from_command_line, tally
@@ -33,11 +33,9 @@ SMOOTHING = {
 WIDENING = {"a kernel 10% too wide": 1.1, "a kernel 30% too wide": 1.3}
 # The share of the picture that is not black.
 LIT = {"photon noise": 1, "photon noise, 80% black": 0.2}
-FILLS = {"patches of 1000": 1000, "patches of 2": 2}
 GLARE = "such a crop, through a lens with glare"
 # Whether the picture loses its rim after a blur that sees darkness beyond it.
 CROPPED = {"a crop of a larger scene": True, GLARE: True, "darkness beyond the borders": False}
-ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *FILLS, *CROPPED
 AS_RGB = "a grey picture stored as RGB"
 
 
@@ -74,6 +72,29 @@ def patched(y: np.ndarray, value: float, count: int, rng: np.random.Generator) -
     return y
 
 
+def stamped(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With a time in white, whose smoothed strokes cover many pixels only in part."""
+    ink, time = Image.new("L", y.shape[::-1]), f"{rng.integers(24)}:{rng.integers(10, 60)} 12/04"
+    ImageDraw.Draw(ink).text(tuple(rng.integers(0, np.subtract(ink.size, (60, 15)))), time, 255)
+    return y + (1 - y) * np.asarray(ink) / 255
+
+
+def dusty(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Behind six round specks, each of which lets 30% of the light pass."""
+    for _ in range(6):
+        radii = np.hypot(*(np.indices(y.shape) - rng.uniform(0, len(y), (2, 1, 1))))
+        y = y * (1 - 0.7 * np.clip(rng.uniform(1.5, 5) - radii, 0, 1))
+    return y
+
+
+BLOTS = {
+    **{f"patches of {v}": lambda y, rng, v=v: patched(y, v, 10, rng) for v in (1000, 2, 1, 0)},
+    "a time stamp": stamped,
+    "dust": dusty,
+}
+ERRORS = "white noise", *LIT, *SMOOTHING, "JPEG at quality 85", *WIDENING, "stars", *BLOTS, *CROPPED
+
+
 def with_glare(kernel: np.ndarray) -> np.ndarray:
     """A third of the light goes into a halo that reaches 40 pixels."""
     halo = 1 / (1 + np.sum((np.indices((81, 81)) - 40) ** 2, 0) / 8**2)
@@ -97,7 +118,7 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
         y = rng.poisson(np.maximum(clean, 0) / (2 * sigma) ** 2) * (2 * sigma) ** 2
     if error.startswith("JPEG"):
         y = as_jpeg(y, 85)
-    given = patched(y, FILLS[error], 10, rng) if error in FILLS else y
+    given = BLOTS[error](y, rng) if error in BLOTS else y
     if error == AS_RGB:
         given = np.dstack([y] * 3)
     with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):

@@ -101,18 +101,18 @@ class _Blurred(NamedTuple):
         the ringing that makes a blot does both.
         """
 
-        def fit(count: Array, least: Array) -> Array:
-            A, y = self.A, self.y * (1 - 2 * count)
+        def fit(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            A, y = self.A, jnp.where(loop[0] == 0, self.y, -self.y)
             lowest = lowest_nearby(jnp.where(self.is_live, self.picture(y), jnp.inf), 2 * _REACH)
             lowest = jnp.where(self.is_live, lowest, 0).ravel() * self.gains
             floor = ratio(*lax.map(A.adjoint, jnp.stack([lowest, self.gains])))
             left = left_by_positive(A, y - A(floor), _THOROUGH)
-            return jnp.minimum(least, jnp.abs(self.picture(left)))
+            return loop[0] + 1, jnp.minimum(loop[1], jnp.abs(self.picture(left)))
 
         def is_open(loop: tuple[Array, Array]) -> Array:
             return (loop[0] < 2) & jnp.any(loop[1] > enough)
 
-        return lax.while_loop(is_open, lambda loop: (loop[0] + 1, fit(*loop)), (0, least))[1]
+        return lax.while_loop(is_open, fit, (jnp.int32(0), least))[1]
 
 
 def _both_ways(picture: Array) -> Array:

@@ -14,7 +14,7 @@ _STEPS, _TOO_SHARP = 30, 0.15
 _STRIPE_LEFT = 0.04
 
 
-def left_by_positive(A: Flat, y: Array, steps: Array) -> Array:
+def left_by_positive(A: Flat, y: Array, steps: Array | int) -> Array:
     """The misfit of the best x ≥ 0, by multiplicative updates with momentum. y is about 1."""
     back, least = jnp.maximum(A.adjoint(y), 0), 10 * jnp.finfo(y.dtype).eps
 
