@@ -128,7 +128,7 @@ def deblur(error: str, x: np.ndarray, seed: int) -> dict:
 
 
 def main() -> None:
-    (pictures, results), rows = from_command_line("blurs", __doc__, 24), []
+    (pictures, results), rows = from_command_line("blurs", __doc__, 24, first_seed=200), []
     for error in *ERRORS, AS_RGB:
         runs = [results.get(f"{error}: {n}", deblur, error, x, n) for n, x in pictures.items()]
         rows.append((error, *tally(runs)))

@@ -9,19 +9,19 @@ from support.origin import origin
 from support.results import Results
 
 SIDE = 128
-# The solve was tuned with the seeds below this one in view.
-FIRST_UNSEEN_SEED = 24
 TALLY = "median gain, dB", "bad", "not ok", "bad and ok"
 
 
-def from_command_line(name: str, about: str, seeds: int) -> tuple[dict[int, np.ndarray], Results]:
-    """A picture for each seed, and the file of results."""
+def from_command_line(
+    name: str, about: str, seeds: int, first_seed: int = 24
+) -> tuple[dict[int, np.ndarray], Results]:
+    """A picture for each seed, and the file of results. Tuning saw those below `first_seed`."""
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("data", type=Path, help="the folder that holds set11/")
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--results", type=Path, default=Path(f"results/{name}.json"))
     args = parser.parse_args()
-    unseen = range(FIRST_UNSEEN_SEED, FIRST_UNSEEN_SEED + args.seeds)
+    unseen = range(first_seed, first_seed + args.seeds)
     pictures = {seed: small_image(args.data, seed, SIDE) for seed in unseen}
     return pictures, Results(args.results, origin(args.data))
 
