@@ -107,6 +107,15 @@ def test_blots_cost_little_of_the_picture(kernel, blot):
 
 
 @pytest.mark.slow
+def test_a_masked_hole_is_filled_from_its_surroundings():
+    x, is_hole = camera(), np.zeros((64, 64), bool)
+    is_hole[28:42, 6:20] = True
+    A, y = blurred(MOTION, x)
+    sol = vj.solve(A, np.ma.masked_array(y, is_hole), vj.dncnn())
+    assert abs(sol.x - x)[is_hole].max() < 0.15
+
+
+@pytest.mark.slow
 def test_dust_is_set_aside_under_jit_too():
     x = camera(128)
     A, y = blurred(GAUSSIAN, x, 0.005)

@@ -18,6 +18,7 @@ from vampjax.default.auto import Auto
 from vampjax.default.circulant import Circulant
 from vampjax.default.normal import solve_normal
 from vampjax.default.offsets import Offsets
+from vampjax.default.patches import is_positive_blur
 from vampjax.default.readings import (
     ROUND,
     Calm,
@@ -295,7 +296,7 @@ def start(
     survey: Survey,
     peaks: Array,
     is_signal: Array,
-    is_mask: Array | None,
+    may_fill: bool,
     circulant: Circulant | None,
     call: Call,
     method: Auto,
@@ -303,7 +304,7 @@ def start(
 ) -> tuple[Admm, Loop]:
     """From x0 or afresh: an earlier stage's estimate has seen the rows to be left out.
 
-    `is_mask` is None where it is known to be false, which keeps the filling out of the program.
+    `may_fill` is false where A is known to be no mask or blur, to keep that out of the program.
     """
     problem = setup.problem
     flat = setup.confine(Offsets.of(problem).start(problem))
@@ -318,13 +319,17 @@ def start(
 
     guess, is_warm = driver.first_guess(setup, call, flat)
     has_emerged = is_warm
-    if is_mask is not None:
-        is_used, has_emerged = ~holdout.is_held & (peaks == 0), is_warm | is_mask
-        guess = lax.cond(
-            is_mask & ~is_warm,
-            lambda: flat + filling.interpolated(setup, first_residual, is_used),
-            lambda: guess,
-        )
+    if may_fill:
+        is_mask, is_hole = survey.is_pointwise, (peaks != 0) | ~problem.live_rows
+
+        def filled() -> Array:
+            share = jnp.where(is_mask, 1, filling.hidden_share(inputs, is_hole))
+            is_used = ~holdout.is_held & (peaks == 0)
+            return flat + share * filling.interpolated(setup, first_residual, is_used)
+
+        has_holes = is_mask | (is_positive_blur(inputs, survey) & is_hole.any())
+        guess = lax.cond(has_holes & ~is_warm, filled, lambda: guess)
+        has_emerged |= is_mask
 
     # The first room and penalty are typical ones, and are soon forgotten.
     zero = jnp.zeros_like(gain)

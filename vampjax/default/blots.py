@@ -21,8 +21,9 @@ from vampjax.problem.survey import Survey
 
 # Steps of the fit. The first do for a photograph's edges, and stars take the second.
 _BRIEF, _THOROUGH = 20, 80
-# Of the contrast nearby: what those steps leave at most of either, and the first at least of a rim.
-_FITTED, _RIM = 0.04, 0.12
+# Of the contrast nearby: what those steps mostly leave of either, and at most of a star. Last is
+# what the first leave at least of a rim.
+_FITTED, _UNMADE, _RIM = 0.04, 0.08, 0.12
 # In entries: how far a rim's foot may lie from it, and how far a blot's middle.
 _FOOT, _REACH = 3, 12
 
@@ -54,16 +55,22 @@ class _Relief(NamedTuple):
         return is_inner & (_RIM * self.contrast < left) & (left < self.rise)
 
     def heights(self, is_rim: Array) -> Array:
-        """Over the level that bounds each blot."""
+        """Over the level that bounds each blot, as found by a flood from its rim."""
 
-        def flood(_: Array, floor: Array) -> Array:
+        def flood(_: Array | int, floor: Array) -> Array:
             floor = lowest_nearby(floor)
             return jnp.where(self.values > floor, floor, jnp.inf)
 
-        floor = jnp.where(is_rim, self.values - self.rise / 3, jnp.inf)
-        floor = lax.fori_loop(0, _REACH, flood, floor)
+        def drain(_: Array, is_leaking: Array) -> Array:
+            return (sum_nearby(jnp.int32(is_leaking)) > 0) & is_wet
+
+        near = flood(0, jnp.where(is_rim, self.values - self.rise / 3, jnp.inf))
+        far = lax.fori_loop(0, _REACH, flood, near)
+        # One that still spreads has run into the picture.
+        is_wet = jnp.isfinite(flood(0, far))
+        is_leaking = lax.fori_loop(0, 2 * _REACH, drain, is_wet & jnp.isinf(far))
         # Entries that a blot covers in part would lead x to the rest.
-        return highest_nearby(jnp.maximum(self.values - floor, 0))
+        return highest_nearby(jnp.maximum(self.values - jnp.where(is_leaking, near, far), 0))
 
     def is_filled(self, read: Array, is_rim: Array, chance: Array) -> Array:
         """Where y as `read` has its largest value, if rims do, and near enough to a step."""
@@ -129,7 +136,8 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
 
     relief = jax.vmap(_Relief.of, (0, None))(_both_ways(blurred.picture(y)), blurred.is_live)
     left, chance = blurred.left_briefly(is_blur)
-    enough = _FITTED * relief.contrast.max(0)
+    contrast = relief.contrast.max(0)
+    enough = _FITTED * contrast
     is_hard = is_blur & (jnp.abs(left) > jnp.maximum(chance, enough))
     least = blurred.left_at_last(jnp.abs(left) * is_hard, enough)
     is_rim = relief.is_rim(_both_ways(left)) & (least > enough)
@@ -138,5 +146,7 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
     is_filled = jax.vmap(_Relief.is_filled, (0, 0, 0, None))(relief, read, is_rim, chance)
     heights = jax.vmap(_Relief.heights)(relief, is_rim & ~is_filled)
     heights = jnp.where(is_filled, relief.contrast, heights).max(0).ravel()
-    is_all_signal = is_hard.any() & ~jnp.any(is_rim | (least > jnp.maximum(chance, enough)))
+    is_all_signal = is_hard.any() & ~jnp.any(
+        is_rim | (least > jnp.maximum(chance, _UNMADE * contrast))
+    )
     return Findings(heights * blurred.gains * setup.y_unit, is_filled.any(0).ravel(), is_all_signal)

@@ -1,4 +1,4 @@
-"""Where the second stage starts under a mask.
+"""Where the second stage starts under a mask, and in the holes of a blurred picture.
 
 No linear step reaches a hidden entry, so only the denoiser can fill it. From a constant, it takes
 the few entries that it is shown for noise, and keeps the holes beside bright ones for detail.
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.operators.flat import ratio
-from vampjax.problem.setup import Setup
+from vampjax.problem.setup import Inputs, Setup
 
 # From one octave to the next. In d dimensions the weights then fall as the distance to the d + 2.
 _FALL = 0.25
@@ -25,7 +25,7 @@ def _spread(values: Array, step: Array, axis: int) -> Array:
 
 
 def interpolated(setup: Setup, values: Array, is_used: Array) -> Array:
-    """Shepard's interpolation of `values`, which are laid out like y. AᵀA must be diagonal."""
+    """Shepard's interpolation of `values`, which are laid out like y. A is a mask or a blur."""
     A, (parts, channels) = setup.problem.A, setup.problem.planes
     sides = setup.shape[:-1] if channels > 1 else setup.shape
     rows = is_used * jnp.stack([values, A(jnp.ones(A.columns, values.dtype))])
@@ -40,3 +40,10 @@ def interpolated(setup: Setup, values: Array, is_used: Array) -> Array:
     octaves = jnp.int32(math.ceil(math.log2(max(sides))) + 1)
     _, sums = lax.fori_loop(jnp.int32(0), octaves, widen, (fields, jnp.zeros_like(fields)))
     return setup.confine(ratio(*sums).ravel())
+
+
+def hidden_share(inputs: Inputs, is_hole: Array) -> Array:
+    """For each entry of x, the share of its light that a blur sends into holes of y."""
+    A = inputs.A.unweighted()[0]
+    gains = A(jnp.ones(A.columns, inputs.y.dtype))
+    return ratio(*lax.map(A.adjoint, jnp.stack([gains * is_hole, gains])))

@@ -28,7 +28,7 @@ def left_by_positive(A: Flat, y: Array, steps: Array | int) -> Array:
 
 
 def is_positive_blur(inputs: Inputs, survey: Survey) -> Array:
-    kernel = inputs.A(central_point(inputs.A))
+    kernel = inputs.A.unweighted()[0](central_point(inputs.A))
     return survey.is_local & ~survey.is_pointwise & (kernel.min() > -1e-3 * kernel.max())
 
 

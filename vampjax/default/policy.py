@@ -155,8 +155,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
     if is_separable(call.denoiser):
         state = _repeat(RETRY, repeated, acquittal.reviewed(inputs, found, call, state))
     if is_traced(state) or int(state.stage) == ADMM:
-        may_be_mask = is_traced(found) or bool(found.is_pointwise)
-        may_fill = may_be_mask and not is_separable(call.denoiser)
+        may_be_local = is_traced(found) or bool(found.is_pointwise) or bool(found.is_local)
+        may_fill = may_be_local and not is_separable(call.denoiser)
         run_once = staged(start_admm, end_admm, may_fill, circulant.found_in(inputs, found, call))
         state = _repeat(ADMM, partial(run_admm, run_once), _Runs(state, state)).latest
     if not is_separable(call.denoiser):

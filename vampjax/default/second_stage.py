@@ -60,8 +60,8 @@ def start_admm(
         is_suspect |= state.is_wild & ~state.is_gross
     peaks = jnp.where(is_suspect, jnp.finfo(peaks.dtype).eps, peaks)
     call = restart.without_x0(call, state.is_x0_dropped)
-    rows, is_mask = (peaks, state.lessons.is_signal), found.is_pointwise if may_fill else None
-    return admm.start(inputs, setup, found, *rows, is_mask, circulant, call, method, run)
+    rows = peaks, state.lessons.is_signal
+    return admm.start(inputs, setup, found, *rows, may_fill, circulant, call, method, run)
 
 
 def _last_stage(inputs: Inputs, problem: Problem) -> Array:
