@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vampjax.arguments import is_traced
 from vampjax.default.nearby import highest_nearby, lowest_nearby, sum_nearby
 from vampjax.default.patches import is_positive_blur, left_by_positive
 from vampjax.default.response import frequency_response, layout_of_y
@@ -126,8 +127,13 @@ def _both_ways(picture: Array) -> Array:
     return jnp.stack([picture, -picture])
 
 
+def may_be_present(inputs: Inputs, survey: Survey) -> bool:
+    """False where y is known not to be a real, blurred picture of x."""
+    is_picture = inputs.A.parts == (1, 1) and layout_of_y(inputs.A) is not None
+    return is_picture and (is_traced(survey) or (bool(survey.is_local) and not survey.is_pointwise))
+
+
 def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findings:
-    """y must be real, and a picture of x."""
     setup = inputs.setup(is_kept)
     A, y = cast(Flat, setup.problem.A), setup.problem.y
     blurred = _Blurred(A, y, A(jnp.ones(A.columns, y.dtype)))

@@ -1,15 +1,19 @@
 """The programs before either stage: which one is due, and which rows it starts without."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from vampjax.default import (
     blots,
+    borders,
     edges,
     patches,
     screen,
     spikes,
 )
+from vampjax.default.detours import only_if
 from vampjax.default.ending import AdmmEnd, VampEnd
 from vampjax.default.lessons import Lessons
 from vampjax.default.progress import (
@@ -100,9 +104,36 @@ def spare_edges(
 
 
 @program(is_optimised=Inputs.is_large)
-def find_blots(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
-    is_kept = ~state.is_gross & (state.peaks == 0)
+def _examine_blots(
+    inputs: Inputs, found: Survey, call: Call, is_gross: Array, is_signal: Array, peaks: Array
+) -> tuple[Array, Array, Array]:
+    is_kept = ~is_gross & (peaks == 0)
     heights, is_filled, is_all_signal = blots.examine(inputs, found, is_kept, call.key)
-    is_signal = state.lessons.is_signal | (is_kept & is_all_signal)
+    return peaks + heights, is_filled, is_signal | (is_kept & is_all_signal)
+
+
+def find_blots(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
+    rows = state.is_gross, state.lessons.is_signal, state.peaks
+    peaks, is_filled, is_signal = _examine_blots(inputs, found, call, *rows)
     lessons = state.lessons._replace(is_signal=is_signal, is_suspect=is_filled)
-    return state._replace(peaks=state.peaks + heights, lessons=lessons)
+    return state._replace(peaks=peaks, lessons=lessons)
+
+
+def first_state(
+    inputs: Inputs, found: Survey, call: Call, capacity: int
+) -> tuple[Inputs, Progress]:
+    """The inputs without wrong borders, and the state in which a stage begins."""
+    is_for_pictures = not is_separable(call.denoiser)
+    may_have_blots = is_for_pictures and blots.may_be_present(inputs, found)
+    if may_have_blots:
+        _examine_blots.prepare(inputs, found, call, inputs.live_rows, inputs.live_rows, inputs.y)
+    inputs = borders.trimmed(inputs, found, call)
+    first = begin(inputs, found, call, capacity)
+    known = inputs, found, call
+    state = only_if(first.stage == SCREEN, partial(screen_suspects, *known), first)
+    if is_for_pictures:
+        spare = partial(spare_edges, *known, first.is_gross)
+        state = only_if(found.is_high_pass & found.is_local, spare, state)
+    if may_have_blots:
+        state = only_if(found.is_local, partial(find_blots, *known), state)
+    return inputs, state

@@ -12,7 +12,6 @@ from vampjax.arguments import is_traced
 from vampjax.default import (
     acquittal,
     blindness,
-    borders,
     circulant,
     crowding,
     integration,
@@ -35,11 +34,9 @@ from vampjax.default.progress import (
     LATE_VAMP,
     PRUNE,
     RETRY,
-    SCREEN,
     VAMP,
     Progress,
 )
-from vampjax.default.response import layout_of_y
 from vampjax.default.saturation import saturation
 from vampjax.default.second_stage import (
     check_geometry,
@@ -141,16 +138,8 @@ def solve(inputs: Inputs, call: Call, method: Auto, max_iters: int) -> tuple[Sol
         return _Runs(state, ended)
 
     found, offered = opening.take_survey(inputs, call), inputs.live_rows
-    inputs = borders.trimmed(inputs, found, call)
+    inputs, state = opening.first_state(inputs, found, call, driver.capacity(max_iters))
     repeated = partial(retry, inputs, call)
-    first = opening.begin(inputs, found, call, driver.capacity(max_iters))
-    state = _repeat(SCREEN, partial(opening.screen_suspects, inputs, found, call), first)
-    if not is_separable(call.denoiser):
-        spare_edges = partial(opening.spare_edges, inputs, found, call, first.is_gross)
-        state = only_if(found.is_high_pass & found.is_local, spare_edges, state)
-        if inputs.A.parts == (1, 1) and layout_of_y(inputs.A) is not None:
-            find_blots = partial(opening.find_blots, inputs, found, call)
-            state = only_if(found.is_local & ~found.is_pointwise, find_blots, state)
     state = _repeat(VAMP, staged(start_vamp, end_vamp), state)
     if is_separable(call.denoiser):
         state = _repeat(RETRY, repeated, acquittal.reviewed(inputs, found, call, state))
