@@ -22,8 +22,8 @@ from vampjax.problem.survey import Survey
 
 # Steps of the fit. The first do for a photograph's edges, and stars take the second.
 _BRIEF, _THOROUGH = 20, 80
-# Of the contrast nearby: what those steps mostly leave of either, and at most of a star. Last is
-# what the first leave at least of a rim.
+# Shares of the contrast nearby. The thorough fit mostly leaves under the first of what A has made,
+# and hardly ever the second. The brief one leaves over the third of a rim.
 _FITTED, _UNMADE, _RIM = 0.04, 0.08, 0.12
 # In entries: how far a rim's foot may lie from it, and how far a blot's middle.
 _FOOT, _REACH = 3, 12
@@ -38,17 +38,19 @@ class Findings(NamedTuple):
 class _Relief(NamedTuple):
     """A picture in which bright blots are sought."""
 
-    values: Array
+    values: Array  # −∞ where dead
     rise: Array  # from the lowest entry nearby
     excess: Array  # over the mean further around
     contrast: Array
 
     @classmethod
     def of(cls, values: Array, is_live: Array) -> "_Relief":
-        rise = values - lowest_nearby(jnp.where(is_live, values, jnp.inf), _FOOT)
+        foot = lowest_nearby(jnp.where(is_live, values, jnp.inf), _FOOT)
+        rise = jnp.where(is_live, values - foot, 0)
         around = ratio(sum_nearby(values, _REACH), sum_nearby(is_live.astype(values.dtype), _REACH))
         excess = (values - around) * is_live
-        return cls(values, rise, excess, jnp.maximum(rise, highest_nearby(jnp.abs(excess), _REACH)))
+        contrast = jnp.maximum(rise, highest_nearby(jnp.abs(excess), _REACH))
+        return cls(jnp.where(is_live, values, -jnp.inf), rise, excess, contrast)
 
     def is_rim(self, left: Array) -> Array:
         """A fit misses both sides of one, by `left`. The inner side is that which stands out."""
@@ -152,7 +154,6 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
     is_filled = jax.vmap(_Relief.is_filled, (0, 0, 0, None))(relief, read, is_rim, chance)
     heights = jax.vmap(_Relief.heights)(relief, is_rim & ~is_filled)
     heights = jnp.where(is_filled, relief.contrast, heights).max(0).ravel()
-    is_all_signal = is_hard.any() & ~jnp.any(
-        is_rim | (least > jnp.maximum(chance, _UNMADE * contrast))
-    )
+    is_unmade = is_rim | (least > jnp.maximum(chance, _UNMADE * contrast))
+    is_all_signal = is_hard.any() & ~is_unmade.any()
     return Findings(heights * blurred.gains * setup.y_unit, is_filled.any(0).ravel(), is_all_signal)

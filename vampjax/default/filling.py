@@ -30,6 +30,8 @@ def interpolated(setup: Setup, values: Array, is_used: Array) -> Array:
     sides = setup.shape[:-1] if channels > 1 else setup.shape
     rows = is_used * jnp.stack([values, A(jnp.ones(A.columns, values.dtype))])
     fields = lax.map(A.adjoint, rows).reshape(2, parts, *setup.shape)
+    # An FFT's rounding leaves weights of either sign in a hole.
+    fields = fields.at[1].max(0)
 
     def widen(octave: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         fields, sums = both
@@ -46,4 +48,4 @@ def hidden_share(inputs: Inputs, is_hole: Array) -> Array:
     """For each entry of x, the share of its light that a blur sends into holes of y."""
     A = inputs.A.unweighted()[0]
     gains = A(jnp.ones(A.columns, inputs.y.dtype))
-    return ratio(*lax.map(A.adjoint, jnp.stack([gains * is_hole, gains])))
+    return jnp.clip(ratio(*lax.map(A.adjoint, jnp.stack([gains * is_hole, gains]))), 0, 1)
