@@ -1,5 +1,7 @@
 """Blots on a blurred picture are found before the solve, and what A can have made is not."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -84,6 +86,30 @@ def test_stars_clear_all_rows_unless_a_pixel_is_hot():
     assert examine(A, y).is_all_signal
     y[30, 30] += 0.2
     assert not examine(A, y).is_all_signal
+
+
+def with_lamps(x):
+    return x + 50 * starry(0 * x, 6, np.random.default_rng(1))
+
+
+@pytest.mark.parametrize("kernel", [GAUSSIAN, DISC], ids=["bell", "disc"])
+def test_lamps_that_were_cut_off_are_no_blots(kernel):
+    A, y = blurred(kernel, with_lamps(camera()))
+    found = examine(A, np.minimum(y, 1))
+    assert found.is_saturated
+    assert not found.heights.any()
+    y = patched(blurred(kernel, camera())[1], 1, 5, np.random.default_rng(1))
+    assert not examine(A, y).is_saturated
+
+
+@pytest.mark.slow
+def test_such_lamps_are_named_until_their_limit_is_given():
+    A, y = blurred(GAUSSIAN, with_lamps(camera()))
+    with pytest.warns(vj.SolveWarning, match="clipped"):
+        assert vj.solve(A, np.minimum(y, 1), vj.dncnn()).status == vj.Status.SATURATED
+    with warnings.catch_warnings(action="ignore", category=vj.SolveWarning):
+        told = vj.solve(A, np.minimum(y, 1), vj.dncnn(), noise=vj.clipped(high=1))
+    assert told.status != vj.Status.SATURATED
 
 
 def test_blocks_of_zeros_and_ones_are_no_blur():

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vampjax.arguments import is_traced
+from vampjax.default.detours import only_if
 from vampjax.default.nearby import highest_nearby, lowest_nearby, sum_nearby
 from vampjax.default.patches import is_positive_blur, left_by_positive
 from vampjax.default.response import frequency_response, layout_of_y
@@ -33,6 +34,7 @@ class Findings(NamedTuple):
     heights: Array  # of the suspects, in the units of y, and 0 for other entries
     is_filled: Array  # with one value, which tells them even where no rim shows
     is_all_signal: Array  # y was hard to fit, but A has proved able to make all of it
+    is_saturated: Array  # the blots are lights that the detector cut off, and no model says so
 
 
 class _Relief(NamedTuple):
@@ -104,6 +106,14 @@ class _Blurred(NamedTuple):
         chance = CERTAIN * jnp.sqrt(robust_mean(left**2, groups).max())
         return self.picture(left), self.picture(chance)
 
+    def left_thoroughly(self, is_cut: Array | None = None) -> Array:
+        """The size of the misfit of an x above the lowest levels of y around it."""
+        A, is_live = self.A, self.is_live
+        lowest = lowest_nearby(jnp.where(is_live, self.picture(self.y), jnp.inf), 2 * _REACH)
+        lowest = jnp.where(is_live, lowest, 0).ravel() * self.gains
+        floor = ratio(*lax.map(A.adjoint, jnp.stack([lowest, self.gains])))
+        return jnp.abs(self.picture(left_by_positive(A, self.y - A(floor), _THOROUGH, is_cut)))
+
     def left_at_last(self, least: Array, enough: Array) -> Array:
         """The `least` size of a misfit so far, after more fits for as long as it is not `enough`.
 
@@ -112,17 +122,23 @@ class _Blurred(NamedTuple):
         """
 
         def fit(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            A, y = self.A, jnp.where(loop[0] == 0, self.y, -self.y)
-            lowest = lowest_nearby(jnp.where(self.is_live, self.picture(y), jnp.inf), 2 * _REACH)
-            lowest = jnp.where(self.is_live, lowest, 0).ravel() * self.gains
-            floor = ratio(*lax.map(A.adjoint, jnp.stack([lowest, self.gains])))
-            left = left_by_positive(A, y - A(floor), _THOROUGH)
-            return loop[0] + 1, jnp.minimum(loop[1], jnp.abs(self.picture(left)))
+            y = jnp.where(loop[0] == 0, self.y, -self.y)
+            return loop[0] + 1, jnp.minimum(loop[1], self._replace(y=y).left_thoroughly())
 
         def is_open(loop: tuple[Array, Array]) -> Array:
             return (loop[0] < 2) & jnp.any(loop[1] > enough)
 
         return lax.while_loop(is_open, fit, (jnp.int32(0), least))[1]
+
+    def are_lights(self, is_cut: Array, enough: Array) -> Array:
+        """Whether most of these entries' outline is made by an x that may exceed them."""
+        is_outline = is_cut & (sum_nearby(jnp.int32(~is_cut)) > 0)
+
+        def is_fitted(_: Array) -> Array:
+            left = highest_nearby(self.left_thoroughly(is_cut.ravel()), _FOOT)
+            return 2 * jnp.sum(is_outline & (left < enough)) > jnp.sum(is_outline)
+
+        return only_if(jnp.sum(is_cut) > 2, is_fitted, jnp.asarray(False))
 
 
 def _both_ways(picture: Array) -> Array:
@@ -153,7 +169,14 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
     read = jnp.where(blurred.is_live, _both_ways(inputs.as_read.reshape(left.shape)), -jnp.inf)
     is_filled = jax.vmap(_Relief.is_filled, (0, 0, 0, None))(relief, read, is_rim, chance)
     heights = jax.vmap(_Relief.heights)(relief, is_rim & ~is_filled)
-    heights = jnp.where(is_filled, relief.contrast, heights).max(0).ravel()
+    heights = jnp.where(is_filled, relief.contrast, heights).max(0)
     is_unmade = is_rim | (least > jnp.maximum(chance, _UNMADE * contrast))
-    is_all_signal = is_hard.any() & ~is_unmade.any()
-    return Findings(heights * blurred.gains * setup.y_unit, is_filled.any(0).ravel(), is_all_signal)
+
+    is_cut = (read[0] == read[0].max()) & (heights > 0)
+    are_lights = blurred.are_lights(is_cut, _UNMADE * contrast)
+    return Findings(
+        heights.ravel() * blurred.gains * setup.y_unit * ~are_lights,
+        is_filled.any(0).ravel() & ~are_lights,
+        is_all_signal=is_hard.any() & ~is_unmade.any(),
+        is_saturated=are_lights & jnp.any(is_cut.ravel() & inputs.detected(setup).is_exact),
+    )

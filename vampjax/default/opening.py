@@ -61,6 +61,7 @@ def _opening(
         is_slow=jnp.asarray(False),
         lacks_noise_var=jnp.asarray(False),
         lacks_edges=jnp.asarray(False),
+        has_cut_lights=jnp.asarray(False),
         most_noise=jnp.full((), jnp.inf, inputs.y.dtype),
         vamp=VampEnd.blank(run.sound.x, division),
         admm=AdmmEnd.blank(run.sound.x),
@@ -106,17 +107,19 @@ def spare_edges(
 @program(is_optimised=Inputs.is_large)
 def _examine_blots(
     inputs: Inputs, found: Survey, call: Call, is_gross: Array, is_signal: Array, peaks: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     is_kept = ~is_gross & (peaks == 0)
-    heights, is_filled, is_all_signal = blots.examine(inputs, found, is_kept, call.key)
-    return peaks + heights, is_filled, is_signal | (is_kept & is_all_signal)
+    heights, is_filled, is_all_signal, is_saturated = blots.examine(
+        inputs, found, is_kept, call.key
+    )
+    return peaks + heights, is_filled, is_signal | (is_kept & is_all_signal), is_saturated
 
 
 def find_blots(inputs: Inputs, found: Survey, call: Call, state: Progress) -> Progress:
     rows = state.is_gross, state.lessons.is_signal, state.peaks
-    peaks, is_filled, is_signal = _examine_blots(inputs, found, call, *rows)
+    peaks, is_filled, is_signal, is_saturated = _examine_blots(inputs, found, call, *rows)
     lessons = state.lessons._replace(is_signal=is_signal, is_suspect=is_filled)
-    return state._replace(peaks=peaks, lessons=lessons)
+    return state._replace(peaks=peaks, lessons=lessons, has_cut_lights=is_saturated)
 
 
 def first_state(

@@ -14,17 +14,24 @@ _STEPS, _TOO_SHARP = 30, 0.15
 _STRIPE_LEFT = 0.04
 
 
-def left_by_positive(A: Flat, y: Array, steps: Array | int) -> Array:
-    """The misfit of the best x ≥ 0, by multiplicative updates with momentum. y is about 1."""
+def left_by_positive(A: Flat, y: Array, steps: Array | int, is_cut: Array | None = None) -> Array:
+    """The misfit of the best x ≥ 0, by multiplicative updates with momentum. y is about 1.
+
+    Where it `is_cut` off, any higher value fits too.
+    """
     back, least = jnp.maximum(A.adjoint(y), 0), 10 * jnp.finfo(y.dtype).eps
+
+    def seen(x: Array) -> Array:
+        image = A(x)
+        return image if is_cut is None else jnp.where(is_cut, jnp.minimum(image, y), image)
 
     def refine(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         last, ahead = state
-        x = ahead * back / jnp.maximum(A.adjoint(A(ahead)), least)
+        x = ahead * back / jnp.maximum(A.adjoint(seen(ahead)), least)
         # An entry that reached 0 would stay there.
         return x, jnp.maximum(x + (x - last) * (step / (step + 3)).astype(x.dtype), x / 4)
 
-    return y - A(lax.fori_loop(0, steps, refine, (back, back))[0])
+    return y - seen(lax.fori_loop(0, steps, refine, (back, back))[0])
 
 
 def is_positive_blur(inputs: Inputs, survey: Survey) -> Array:

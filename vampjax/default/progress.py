@@ -20,7 +20,7 @@ class Progress(NamedTuple):
     run: Run
     is_gross: Array  # wild at first sight, and left out of the problem that `run` solved
     is_wild: Array  # found while it ran
-    peaks: Array  # from `spikes`
+    peaks: Array  # from `spikes` and `blots`
     attempts: Array
     is_x0_dropped: Array  # by the stage that is due
     calibrated: Array
@@ -35,6 +35,7 @@ class Progress(NamedTuple):
     is_slow: Array  # `run` may lack the slow variations of x, which `integration` then adds
     lacks_noise_var: Array  # what that found
     lacks_edges: Array  # some of the gross rows may be those, as `edges` explains
+    has_cut_lights: Array  # under a blur
     most_noise: Array  # the highest variance that what `run` had not fitted allows
     vamp: VampEnd
     admm: AdmmEnd

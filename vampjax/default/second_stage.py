@@ -37,7 +37,7 @@ from vampjax.problem.division import usable_partition
 from vampjax.problem.setup import Inputs
 from vampjax.problem.survey import Survey
 from vampjax.programs import program
-from vampjax.solution import RUNNING
+from vampjax.solution import RUNNING, Status
 
 
 @program(static=(4, 5), is_optimised=Inputs.is_large)
@@ -136,6 +136,8 @@ def review_blur(inputs: Inputs, call: Call, state: Progress) -> Progress:
     setup, run = state.setup(inputs), state.run
     rows = state.is_wild & ~state.is_gross, state.peaks != 0
     run, pending, is_repeated, most = blur.review(inputs, setup, call, run, *rows, state.lessons)
+    # Such lights leave the signs of other faults too.
+    run = run._replace(status=jnp.where(state.has_cut_lights, Status.SATURATED.value, run.status))
     stage = jnp.where(is_repeated, RETRY, NONE).astype(jnp.int32)
     most_noise = jnp.maximum(state.most_noise, most)
     return state._replace(stage=stage, run=run, pending=pending, most_noise=most_noise)
