@@ -53,8 +53,7 @@ def review(
 
     # The bright rows of photon noise can look wild, and lie together.
     is_new = is_wild & ~lessons.is_suspect
-    is_near = clusters.in_slices(inputs, is_new & ~is_too_sharp)
-    is_near |= clusters.in_patches(inputs, is_new)
+    is_near = clusters.in_slices(inputs, is_new) | clusters.in_patches(inputs, is_new)
     is_near &= ~is_uneven
     is_near |= clusters.absorbed(inputs, residual, problem.live_rows & ~lessons.is_suspect)
     is_suspect = clusters.to_leave_out(is_near, is_wild, problem)
