@@ -168,7 +168,10 @@ def examine(inputs: Inputs, survey: Survey, is_kept: Array, key: Array) -> Findi
 
     read = jnp.where(blurred.is_live, _both_ways(inputs.as_read.reshape(left.shape)), -jnp.inf)
     is_filled = jax.vmap(_Relief.is_filled, (0, 0, 0, None))(relief, read, is_rim, chance)
-    heights = jax.vmap(_Relief.heights)(relief, is_rim & ~is_filled)
+    is_source, flood = is_rim & ~is_filled, jax.vmap(_Relief.heights)
+    heights = only_if(
+        is_source.any(), lambda _: flood(relief, is_source), jnp.zeros_like(relief.rise)
+    )
     heights = jnp.where(is_filled, relief.contrast, heights).max(0)
     is_unmade = is_rim | (least > jnp.maximum(chance, _UNMADE * contrast))
 
