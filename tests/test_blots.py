@@ -20,11 +20,9 @@ BLURS = pytest.mark.parametrize("kernel", [GAUSSIAN, DISC, MOTION], ids=["bell",
 KEY = jax.random.key(0)
 
 
-def blurred(kernel, x, sigma=0.003, **settings):
-    A = vj.convolution(kernel, x.shape, **settings)
-    return A, np.array(A(x)) + sigma * np.random.default_rng(0).standard_normal(
-        A.output_shape, "f4"
-    )
+def blurred(kernel, x, sigma=0.003):
+    A = vj.convolution(kernel, x.shape)
+    return A, np.array(A(x)) + sigma * np.random.default_rng(0).standard_normal(x.shape, "f4")
 
 
 @jax.jit
